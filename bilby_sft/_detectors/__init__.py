@@ -1,0 +1,1 @@
+"""Detector responses, as pure JAX functions."""

@@ -1,0 +1,1 @@
+"""Inner products and what is made from them. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The data side: whitening, SFTs and their files. It knows no waveform."""

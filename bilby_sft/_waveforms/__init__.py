@@ -1,0 +1,1 @@
+"""Waveforms and their tracks in time and frequency. They know no data."""
