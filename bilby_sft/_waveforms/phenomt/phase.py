@@ -1,0 +1,219 @@
+"""Frequency and phase of the (2, 2) mode (arXiv:2012.11923, section II).
+
+The inspiral's omega is TaylorT3 with six calibrated terms, the merger's a quartic in
+x = asinh(damping_rate t), and the ringdown's a logistic curve. The phase is their exact integral,
+zero at the peak.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .algebra import Scalar, Values, differentiate, horner, log, quadratic
+from .fits import Fits
+from .pn import OMEGA_LOG
+
+# The model's collocation points and boundary, in theta = (-eta t / 5)^(-1/8).
+_INSPIRAL_NODES = np.array([0.33, 0.45, 0.55, 0.65, 0.75, 0.82])
+_MERGER_START = 0.81
+_MERGER_NODE = 0.95
+
+# Each step costs compile time. Fewer leave omega short of rounding error at the range's corners.
+_NEWTON_STEPS = 5
+
+
+class Phase(NamedTuple):
+    """Coefficients of frequency and phase."""
+
+    eta: Scalar
+    inspiral: Float[Array, "14"]  # 4 omega / theta^3, in powers of theta
+    inspiral_offset: Scalar  # rad
+    merger_start: Scalar
+    merger: Float[Array, "5"]  # omega, in powers of x
+    damping_rate: Scalar
+    ringdown_frequency: Scalar
+    ringdown_rate: Scalar
+    ringdown_shape: Scalar
+    taylor_t3_merger_time: Scalar
+
+
+def _time(eta: Scalar, theta: Values | float) -> Values:
+    return -5 / (eta * theta**8)
+
+
+def _theta(eta: Scalar, times: Values) -> Values:
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(-5 / (eta * times))))
+
+
+def _inspiral_omega(series: Array, theta: Values, log_theta: Values) -> Values:
+    terms = list(series)
+    terms[6] = terms[6] + OMEGA_LOG * log_theta
+    return theta**3 / 4 * horner(terms, theta)
+
+
+def _inspiral_slope(series: Array, theta: Values, log_theta: Values) -> Values:
+    """Return d omega / d log(theta)."""
+    terms = [(power + 3) * term for power, term in enumerate(series)]
+    terms[6] = terms[6] + OMEGA_LOG * (9 * log_theta + 1)
+    return theta**3 / 4 * horner(terms, theta)
+
+
+def _inspiral_phase(eta: Scalar, series: Array, times: Values, theta: Values, log_theta: Values) -> Values:
+    # dt = -8 t dtheta / theta, so theta^k integrates to theta^k / (k - 5), and theta^5 to a logarithm.
+    terms = [term * (log_theta if power == 5 else 1 / (power - 5)) for power, term in enumerate(series)]
+    terms[6] = terms[6] + OMEGA_LOG * (log_theta - 1)
+    return -2 * times * theta**3 * horner(terms, theta)
+
+
+def _merger_variables(damping_rate: Scalar, times: Values) -> tuple[Values, Values]:
+    """Return x and cosh(x), for times up to zero."""
+    sinh = damping_rate * times
+    cosh = jnp.sqrt(1 + sinh * sinh)
+    return -log(cosh - sinh), cosh
+
+
+def _merger_phase(series: Array, damping_rate: Scalar, times: Values, x: Values, cosh: Values) -> Values:
+    # By parts, p(x) cosh(x) integrates to even(x) sinh(x) - even'(x) cosh(x), with even = p + even''.
+    even = list(series)
+    for power in (2, 1, 0):
+        even[power] = even[power] + (power + 1) * (power + 2) * even[power + 2]
+    return times * horner(even, x) + (even[1] - cosh * horner(differentiate(even), x)) * (1 / damping_rate)
+
+
+def _collocation() -> tuple[np.ndarray, np.ndarray]:
+    """Return the affine map from TaylorT3's 8 terms and the 6 collocated omegas to the 14 terms."""
+    nodes = _INSPIRAL_NODES
+    powers = nodes[:, None] ** np.arange(14)
+    inverse = np.linalg.inv(powers[:, :6]) / nodes**8
+    matrix = np.block([[np.eye(8), np.zeros((8, 6))], [-inverse @ powers[:, :8], inverse * 4 / nodes**3]])
+    return matrix, np.r_[np.zeros(8), -inverse @ (OMEGA_LOG * nodes**6 * np.log(nodes))]
+
+
+_COLLOCATION_MATRIX, _COLLOCATION_OFFSET = _collocation()
+
+
+def solve(eta: Scalar, taylor_t3: Float[Array, "8"], fits: Fits) -> Phase:
+    """Join the three regions through the collocation points, with omega and its slope continuous."""
+    # The earliest point is plain TaylorT3, with a calibrated time of merger.
+    theta = _theta(eta, _time(eta, _INSPIRAL_NODES[0]) - fits.taylor_t3_merger_time)
+    earliest = _inspiral_omega(taylor_t3, theta, log(theta))
+    known = jnp.concatenate([taylor_t3, earliest[None], fits.inspiral_omega])
+    series = jnp.dot(_COLLOCATION_MATRIX, known) + _COLLOCATION_OFFSET
+
+    start = _time(eta, _MERGER_START)
+    boundary = jnp.asarray(_MERGER_START), jnp.log(_MERGER_START)
+    damping_rate = fits.damping_rate
+    x, cosh = _merger_variables(damping_rate, start)
+    x_node, _ = _merger_variables(damping_rate, _time(eta, _MERGER_NODE))
+    start_slope = _inspiral_slope(series, *boundary) * cosh / (-8 * start * damping_rate)
+    peak_slope = (fits.ringdown_omega_rate * (fits.ringdown_frequency - fits.peak_omega)) / (
+        (1 + fits.ringdown_omega_shape) * damping_rate
+    )
+
+    # omega = peak_omega + peak_slope x + x^2 q(x). The quadratic q is known twice, and its slope once.
+    q = (_inspiral_omega(series, *boundary) - fits.peak_omega - peak_slope * x) / x**2
+    q_node = (fits.merger_omega - fits.peak_omega - peak_slope * x_node) / x_node**2
+    q_slope = (start_slope - peak_slope - 2 * x * q) / x**2
+    q_curvature = (q_node - q - q_slope * (x_node - x)) / (x_node - x) ** 2
+    merger = jnp.stack([fits.peak_omega, peak_slope, *quadratic((x, x), (q, q_slope, q_curvature))])
+
+    return Phase(
+        eta=eta,
+        inspiral=series,
+        inspiral_offset=_merger_phase(merger, damping_rate, start, x, cosh)
+        - _inspiral_phase(eta, series, start, *boundary),
+        merger_start=start,
+        merger=merger,
+        damping_rate=damping_rate,
+        ringdown_frequency=fits.ringdown_frequency,
+        ringdown_rate=fits.ringdown_omega_rate,
+        ringdown_shape=fits.ringdown_omega_shape,
+        taylor_t3_merger_time=fits.taylor_t3_merger_time,
+    )
+
+
+def inspiral(c: Phase, times: Values) -> tuple[Values, Values]:
+    """Return phase and omega, for times before ``merger_start``."""
+    theta = _theta(c.eta, times)
+    log_theta = log(theta)
+    phase = _inspiral_phase(c.eta, c.inspiral, times, theta, log_theta) + c.inspiral_offset
+    return phase, _inspiral_omega(c.inspiral, theta, log_theta)
+
+
+def before_peak(c: Phase, times: Values) -> tuple[Values, Values]:
+    """Return phase and omega, for times up to zero."""
+    early = times < c.merger_start
+    phase, omega = inspiral(c, jnp.where(early, times, c.merger_start))
+    x, cosh = _merger_variables(c.damping_rate, times)
+    return (
+        jnp.where(early, phase, _merger_phase(c.merger, c.damping_rate, times, x, cosh)),
+        jnp.where(early, omega, horner(c.merger, x)),
+    )
+
+
+def omega_slope(c: Phase, time: float) -> Scalar:
+    """Return d omega / dt at one time before the peak."""
+    theta = _theta(c.eta, jnp.asarray(time))
+    x, cosh = _merger_variables(c.damping_rate, jnp.asarray(time))
+    return jnp.where(
+        time < c.merger_start,
+        _inspiral_slope(c.inspiral, theta, log(theta)) / (-8 * time),
+        horner(differentiate(c.merger), x) * c.damping_rate / cosh,
+    )
+
+
+def ringdown(c: Phase, times: Values) -> tuple[Values, Values]:
+    """Return phase and omega, for times from zero on."""
+    decay = jnp.exp(-c.ringdown_rate * times)
+    ratio = (1 + c.ringdown_shape) / (1 + c.ringdown_shape * decay)
+    rise = c.ringdown_frequency - c.merger[0]
+    lag = rise * (1 + c.ringdown_shape) / (c.ringdown_rate * c.ringdown_shape)
+    return c.ringdown_frequency * times - lag * log(ratio), c.ringdown_frequency - rise * decay * ratio
+
+
+def time_at(c: Phase, omega: Values) -> Values:
+    """Return the time of each omega, or NaN where the signal never has that frequency."""
+    peak = c.merger[0]
+    start = _inspiral_omega(c.inspiral, jnp.asarray(_MERGER_START), jnp.log(_MERGER_START))
+    reached = (omega > 0) & (omega < c.ringdown_frequency)
+    early, late = reached & (omega < start), reached & (omega > peak)
+
+    # Each region solves for a harmless omega where it is not the one in use, to keep gradients finite.
+    target = jnp.where(early, omega, start)
+    log_theta = jnp.minimum(log(4 * target) / 3, np.log(_MERGER_START))
+    for _ in range(_NEWTON_STEPS):
+        theta = jnp.exp(log_theta)
+        value = _inspiral_omega(c.inspiral, theta, log_theta)
+        # Halley's factor for a power law near theta^3, which keeps long steps in range.
+        log_theta -= (
+            2 * value * (value - target) / ((value + target) * _inspiral_slope(c.inspiral, theta, log_theta))
+        )
+    inspiral_time = -5 / c.eta * jnp.exp(-8 * log_theta)
+
+    target = jnp.where(reached & ~early & ~late, omega, peak)
+    x = _merger_variables(c.damping_rate, c.merger_start)[0] * (peak - target) / (peak - start)
+    for _ in range(_NEWTON_STEPS):
+        x -= (horner(c.merger, x) - target) / horner(differentiate(c.merger), x)
+    merger_time = (jnp.exp(x) - jnp.exp(-x)) / (2 * c.damping_rate)
+
+    remaining = c.ringdown_frequency - jnp.where(late, omega, peak)
+    growth = (1 + c.ringdown_shape) * (c.ringdown_frequency - peak) / remaining - c.ringdown_shape
+    ringdown_time = log(growth) / c.ringdown_rate
+
+    time = jnp.where(early, inspiral_time, jnp.where(late, ringdown_time, merger_time))
+    return jnp.where(reached, time, jnp.nan)
+
+
+def reference_time(c: Phase, omega: Values) -> Values:
+    """Return the time that LAL assigns to each omega.
+
+    Before the earliest collocation point, LAL searches omega(t - taylor_t3_merger_time), although its
+    waveform has omega(t). The searched function therefore jumps there. An omega inside an upward jump
+    gets the time of the jump, and one that is met twice gets the earlier time.
+    """
+    time = time_at(c, omega)
+    jump = _time(c.eta, _INSPIRAL_NODES[0])
+    shifted = time + c.taylor_t3_merger_time
+    return jnp.where(shifted < jump, shifted, jnp.maximum(time, jump))
