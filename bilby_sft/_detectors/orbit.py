@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# Seconds either side of the epoch that the polynomial covers, and the degree that holds it to 10 ns.
+# Seconds either side of the epoch that the polynomial covers, and the degree that holds it to 0.2 µs.
 ORBIT_SPAN = 10 * 86400.0
 ORBIT_DEGREE = 14
 
