@@ -1,0 +1,62 @@
+"""Points that mark out a bilby prior, whatever it is a prior on."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from bilby.core.prior import ConditionalPriorDict, Constraint, Prior, PriorDict
+from bilby.gw.conversion import (
+    chirp_mass_and_mass_ratio_to_component_masses,
+    component_masses_to_chirp_mass,
+)
+
+Parameters = dict[str, Any]
+
+# Points drawn. Two thirds are corners, so a given corner of five parameters is missed once in 400 priors,
+# and the margins of the coverage absorb that.
+_POINTS = 288
+# A prior without bounds is taken to end at this quantile, which is 7σ for a Gaussian.
+_TAIL = 1e-12
+
+
+def limits(prior: Prior | float) -> tuple[float, float]:
+    """Return the range of values that a sampler can draw from one prior."""
+    if not isinstance(prior, Prior):
+        return float(prior), float(prior)
+    low = prior.minimum if np.isfinite(prior.minimum) else prior.rescale(_TAIL)
+    high = prior.maximum if np.isfinite(prior.maximum) else prior.rescale(1 - _TAIL)
+    return float(low), float(high)
+
+
+def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Parameters]:
+    """Return corners of the prior and points inside it, after ``conversion``.
+
+    The points are always the same, and bilby's random numbers are left alone. Constraints on the chirp
+    mass and the mass ratio are applied; others are not, which can only widen the range.
+    """
+    kind = type(priors) if isinstance(priors, PriorDict) else ConditionalPriorDict
+    wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
+    priors = kind(dictionary=wanted)
+    keys = [key for key, prior in priors.items() if not isinstance(prior, Constraint)]
+    constraints = {key: limits(prior) for key, prior in priors.items() if isinstance(prior, Constraint)}
+
+    units = np.random.default_rng(0).uniform(size=(_POINTS, len(keys)))
+    corners = slice(0, 2 * _POINTS // 3)
+    units[corners] = np.where(units[corners] < 0.5, _TAIL, 1 - _TAIL)
+    points = []
+    for unit in units:
+        values = np.hstack(priors.rescale(keys, unit))
+        point, _ = conversion({key: float(value) for key, value in zip(keys, values, strict=True)})
+        points.append(_constrain_masses(point, constraints))
+    return points
+
+
+def _constrain_masses(point: Parameters, constraints: Mapping[str, tuple[float, float]]) -> Parameters:
+    if not ({"chirp_mass", "mass_ratio"} & constraints.keys() and {"mass_1", "mass_2"} <= point.keys()):
+        return point
+    chirp_mass = component_masses_to_chirp_mass(point["mass_1"], point["mass_2"])
+    mass_1, mass_2 = chirp_mass_and_mass_ratio_to_component_masses(
+        np.clip(chirp_mass, *constraints.get("chirp_mass", (0, np.inf))),
+        np.clip(point["mass_2"] / point["mass_1"], *constraints.get("mass_ratio", (0, np.inf))),
+    )
+    return {**point, "mass_1": float(mass_1), "mass_2": float(mass_2)}

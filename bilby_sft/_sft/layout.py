@@ -1,0 +1,157 @@
+"""The bands, window lengths and bins that serve a coverage with the fewest bins.
+
+At frequency f a template lives near one time t(f). Cut the data with a window that is flat around that
+time, and the template's product with it can be summed on bins 1/L apart, where L is the window's width.
+The window's edges are error functions. Seen through a chirp, an edge of width s has the width
+√(s² + (dt/df)² / (2πs)²), and it smears a band by 1/(2πs) in frequency. See ``docs/method.md``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import erfc
+
+from .coverage import LOWEST_BIN, Coverage
+
+# SFTs blended for each bin, with B-spline weights. More would allow a longer hop, and cost time.
+BLEND = 3
+# The hop between SFTs, in edge widths, at an accuracy of 1e-4. Longer saves memory, and adds ripple.
+_HOP = 0.7
+# Bands meet over this fraction of their smear. Narrower saves few bins, and rings for longer.
+_SPLIT = 0.4
+# Candidate band edges per octave. A band spans an octave at the most, which bounds what streams keep.
+_EDGES_PER_OCTAVE = 6
+# Gaussian tails are cut at this many widths, below 1e-6.
+_TAIL = 5.0
+
+
+@dataclass(frozen=True)
+class Band:
+    """One band's SFTs."""
+
+    low: float  # Hz
+    high: float  # Hz
+    low_split: float  # width of the error function that parts it from the band below, Hz; 0 for none
+    high_split: float
+    duration: float  # s: the window's width, and the inverse of the bin spacing
+    edge: float  # s: width of the window's error-function edges
+    hops: int  # SFTs per duration
+    first_bin: int
+    bins: int
+
+    @property
+    def hop(self) -> float:
+        return self.duration / self.hops
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, "bin"]:
+        return (self.first_bin + np.arange(self.bins)) / self.duration
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The frequencies outside which the band takes no share of the data."""
+        return self.low - _TAIL * self.low_split, self.high + _TAIL * self.high_split
+
+    @property
+    def reach(self) -> float:
+        """How far from an SFT's centre data can still change it, in seconds."""
+        ringing = [1 / (2 * math.pi * split) for split in (self.low_split, self.high_split) if split]
+        return self.duration / 2 + _TAIL * math.hypot(self.edge, max(ringing, default=0.0))
+
+    def share(self, frequencies: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+        """Return the band's share of the data at rising frequencies in its support. Shares sum to one."""
+        share = np.ones_like(frequencies)
+        for centre, split, side in (self.low, self.low_split, -1), (self.high, self.high_split, 1):
+            if split:
+                near = slice(*np.searchsorted(frequencies, [centre - _TAIL * split, centre + _TAIL * split]))
+                share[near] -= smooth_step(side * (frequencies[near] - centre) / split)
+        return share
+
+    def window(self, times: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+        """Return the window at times from its centre."""
+        half = self.duration / 2
+        return smooth_step((times + half) / self.edge) - smooth_step((times - half) / self.edge)
+
+
+def smooth_step(x: np.ndarray) -> np.ndarray:
+    """Return the integral of a unit Gaussian up to x."""
+    return erfc(-x / math.sqrt(2)) / 2
+
+
+def choose_bands(
+    coverage: Coverage, minimum_frequency: float, maximum_frequency: float, accuracy: float
+) -> tuple[Band, ...]:
+    """Split a frequency range into bands.
+
+    ``accuracy`` is the size, relative to the template, of what the windows may let through or leave out.
+    """
+    count = math.ceil(_EDGES_PER_OCTAVE * math.log2(maximum_frequency / minimum_frequency))
+    edges = np.geomspace(minimum_frequency, maximum_frequency, count + 1)
+    # plans[j] is the cheapest way to fill the range below edges[j].
+    plans: list[tuple[float, list[_Shape]]] = [(0.0, [])]
+    for j in range(1, count + 1):
+        options = []
+        for i in range(max(0, j - _EDGES_PER_OCTAVE), j):
+            shape = _best_shape(coverage, edges[i], edges[j], accuracy)
+            options.append((plans[i][0] + shape.bins, [*plans[i][1], shape]))
+        plans.append(min(options, key=lambda option: option[0]))
+    shapes = plans[-1][1]
+    splits = [0.0, *(min(a.split, b.split) for a, b in zip(shapes, shapes[1:], strict=False)), 0.0]
+    return tuple(shape.band(*splits[i : i + 2]) for i, shape in enumerate(shapes))
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """A band before its neighbours are known."""
+
+    low: float
+    high: float
+    duration: float
+    edge: float
+    hop: float
+    margin: float  # Hz read beyond each edge
+
+    @property
+    def bins(self) -> float:
+        return (self.high - self.low + 2 * self.margin) * self.duration
+
+    @property
+    def split(self) -> float:
+        return min(_SPLIT / (2 * math.pi * self.edge), self.low / 25)
+
+    def band(self, low_split: float, high_split: float) -> Band:
+        first = math.ceil((self.low - self.margin) * self.duration)
+        last = math.floor((self.high + self.margin) * self.duration)
+        hops = math.ceil(self.duration / self.hop)
+        return Band(
+            self.low,
+            self.high,
+            low_split,
+            high_split,
+            self.duration,
+            self.edge,
+            hops,
+            first,
+            last - first + 1,
+        )
+
+
+def _best_shape(coverage: Coverage, low: float, high: float, accuracy: float) -> _Shape:
+    """Scan the width of the window's edge for the fewest bins."""
+    widths = math.sqrt(2 * math.log(0.1 / accuracy))  # the error is near a tenth of the Gaussian's tail
+    hop = _HOP * (accuracy / 1e-4) ** (1 / BLEND)
+    margin = (1 - LOWEST_BIN) * low * np.geomspace(1e-4, 1, 160)
+    edge = widths * math.hypot(1, _SPLIT) / (2 * math.pi * margin)
+    blended = edge * math.sqrt(1 + BLEND * hop**2 / 12)
+    inside = np.geomspace(low, high, 25)
+    # What leaks past a band's lower edge fades with distance, so half the margin is what counts.
+    below = np.exp(np.interp(np.log(low - margin / 2), np.log(coverage.frequencies), np.log(coverage.slope)))
+    slope = np.maximum(below, coverage.bound("slope", inside[1:]).max())
+    spread = np.maximum(coverage.bound("spread", low - margin / 2), coverage.bound("spread", inside).max())
+    duration = 2 * (spread + widths * np.hypot(blended, slope / (2 * math.pi * blended)))
+    best = np.argmin((high - low + 2 * margin) * duration)
+    return _Shape(*map(float, (low, high, duration[best], edge[best], hop * edge[best], margin[best])))

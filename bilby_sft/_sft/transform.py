@@ -1,0 +1,86 @@
+"""From the transform of a long stretch of data to windowed SFTs."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .container import SFTs
+from .layout import Band
+
+# Grid points read on either side of a time. Each gains a factor of 8; seven give 4e-7.
+_TAPS = 7
+# Samples worked on at once, which bounds the scratch memory.
+_BATCH = 1 << 19
+
+
+def restrict(spectrum: SFTs, low: float, high: float) -> SFTs:
+    """Return a view of the bins from ``low`` to ``high`` Hz, both included."""
+    # The slack keeps a bin that lies on an edge but for rounding.
+    first = max(math.ceil(low * spectrum.duration - 1e-7), spectrum.first_bin)
+    stop = max(math.floor(high * spectrum.duration + 1e-7) + 1, first)
+    values = spectrum.values[:, first - spectrum.first_bin : stop - spectrum.first_bin]
+    return SFTs(values, spectrum.times, spectrum.duration, first)
+
+
+class Series:
+    """The periodic series that has one given transform, at any times.
+
+    It is a non-uniform FFT with a Gaussian kernel (Greengard & Lee, SIAM Review 46, 443).
+    """
+
+    def __init__(self, spectrum: SFTs) -> None:
+        (values,) = spectrum.values
+        centre = len(values) // 2
+        size = fft.next_fast_len(max(2 * len(values), 4 * _TAPS))
+        self._variance = 2 * _TAPS / (3 * math.pi)  # of the kernel, in grid steps
+        offsets = (np.arange(len(values)) - centre) * (2 * math.pi / size)
+        values = values * np.exp(self._variance / 2 * offsets**2)
+        grid = np.zeros(size, complex)
+        grid[: len(values) - centre] = values[centre:]
+        grid[size - centre :] = values[:centre]
+        self._grid = fft.ifft(grid, norm="forward", overwrite_x=True)
+        self._scale = 1 / (spectrum.duration * math.sqrt(2 * math.pi * self._variance))
+        self._rate = size / spectrum.duration
+        self._carrier = (spectrum.first_bin + centre) / spectrum.duration
+        self._start = spectrum.times[0]
+
+    def __call__(self, times: Float[np.ndarray, "n"]) -> Complex[np.ndarray, "n"]:
+        position = (times - self._start) * self._rate
+        below = np.floor(position).astype(int)
+        total = np.zeros(len(times), complex)
+        for tap in range(1 - _TAPS, _TAPS + 1):
+            weight = np.exp((below + tap - position) ** 2 / (-2 * self._variance))
+            total += weight * self._grid[(below + tap) % len(self._grid)]
+        return total * self._scale * np.exp(2j * math.pi * self._carrier * (times - self._start))
+
+
+def short_transforms(spectrum: SFTs, band: Band, slots: range) -> Iterator[SFTs]:
+    """Yield, in batches, the band's SFTs centred on the times ``slot * band.hop``."""
+    part = restrict(spectrum, *band.support)
+    series = Series(
+        SFTs(part.values * band.share(part.frequencies), part.times, part.duration, part.first_bin)
+    )
+    step = fft.next_fast_len(math.ceil(band.bins / band.hops))  # samples per hop
+    size = step * band.hops  # samples per duration
+    interval = band.duration / size
+    window = band.window(np.arange(-size, size) * interval) * interval
+    columns = (band.first_bin + np.arange(band.bins)) % size
+    rows = max(1, _BATCH // size)
+    for start in range(0, len(slots), rows):
+        batch = slots[start : start + rows]
+        samples = series(np.arange(batch[0] * step - size, batch[-1] * step + size) * interval)
+        frames = sliding_window_view(samples, 2 * size)[::step]
+        # The window is longer than the duration, so its halves fold onto each other.
+        folded = frames[:, :size] * window[:size] + frames[:, size:] * window[size:]
+        values = fft.fft(folded, overwrite_x=True)[:, columns]
+        yield SFTs(values, np.array(batch) * band.hop, band.duration, band.first_bin)
+
+
+def bin_weights(weights: SFTs, band: Band) -> Float[np.ndarray, "bin"]:
+    """Return the weights that sum a smooth function times ``weights`` on the band's bins alone."""
+    (at_zero_lag,) = short_transforms(weights, band, range(1))
+    return at_zero_lag.values[0].real / band.duration
