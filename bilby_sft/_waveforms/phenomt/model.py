@@ -122,7 +122,8 @@ def time_at(coefficients: Coefficients, omega: ArrayLike) -> Values:
     """Return the time at which ``evaluate`` gives each omega.
 
     It is positive above ``peak_frequency``, and NaN outside (0, ``ringdown_frequency``), where LAL
-    raises an error. To set the phase as LAL does, use ``reference_time``.
+    raises an error. It is also NaN if the search fails, which happens only far outside the calibrated
+    range. To set the phase as LAL does, use ``reference_time``.
     """
     return phase.time_at(coefficients.phase, _real(omega))
 

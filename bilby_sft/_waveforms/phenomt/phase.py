@@ -7,6 +7,7 @@ zero at the peak.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,8 +21,12 @@ _INSPIRAL_NODES = np.array([0.33, 0.45, 0.55, 0.65, 0.75, 0.82])
 _MERGER_START = 0.81
 _MERGER_NODE = 0.95
 
-# Each step costs compile time. Fewer leave omega short of rounding error at the range's corners.
-_NEWTON_STEPS = 5
+# The search for the time of a frequency. Steps cost compile time, and fewer leave omega short of
+# rounding error at the corners of the calibrated range.
+_INSPIRAL_STEPS = 5
+_MERGER_STEPS = 3
+_MERGER_INTERVALS = 24
+_CONVERGED = 1e-5  # the relative error in omega that the last step may start from; it squares it
 
 
 class Phase(NamedTuple):
@@ -173,37 +178,49 @@ def ringdown(c: Phase, times: Values) -> tuple[Values, Values]:
     return c.ringdown_frequency * times - lag * log(ratio), c.ringdown_frequency - rise * decay * ratio
 
 
+def _inspiral_time_at(c: Phase, omega: Values) -> tuple[Values, Values]:
+    """Return the time of each omega, and the relative error in omega before the last step."""
+    log_theta = jnp.minimum(log(4 * omega) * (1 / 3), np.log(_MERGER_START))
+    for _ in range(_INSPIRAL_STEPS):
+        theta = jnp.exp(log_theta)
+        value = _inspiral_omega(c.inspiral, theta, log_theta)
+        # Newton's step for log(omega), nearly linear in log(theta), with log(a / b) = 2 (a - b) / (a + b).
+        slope = _inspiral_slope(c.inspiral, theta, log_theta)
+        log_theta -= 2 * value * (value - omega) / ((value + omega) * slope)
+    return -5 / c.eta * jnp.exp(-8 * log_theta), value / omega - 1
+
+
+def _merger_time_at(c: Phase, omega: Values) -> tuple[Values, Values]:
+    """Return the time of each omega, and the relative error in omega before the last step."""
+    # Newton's method needs a close start, as omega nearly stalls for unequal masses and negative spin.
+    width = _merger_variables(c.damping_rate, c.merger_start)[0] / _MERGER_INTERVALS
+    grid = horner(c.merger, width * jnp.arange(_MERGER_INTERVALS + 1))
+    crossed = jnp.clip((grid[:-1] - omega[..., None]) / (grid[:-1] - grid[1:]), 0, 1)
+    x = jax.lax.stop_gradient(width * crossed.sum(axis=-1))
+    for _ in range(_MERGER_STEPS):
+        value = horner(c.merger, x)
+        x -= (value - omega) / horner(differentiate(c.merger), x)
+    growth = jnp.exp(x)
+    return (growth - 1 / growth) / (2 * c.damping_rate), value / omega - 1
+
+
 def time_at(c: Phase, omega: Values) -> Values:
-    """Return the time of each omega, or NaN where the signal never has that frequency."""
+    """Return the time of each omega, or NaN where none is found."""
     peak = c.merger[0]
     start = _inspiral_omega(c.inspiral, jnp.asarray(_MERGER_START), jnp.log(_MERGER_START))
     reached = (omega > 0) & (omega < c.ringdown_frequency)
     early, late = reached & (omega < start), reached & (omega > peak)
 
     # Each region solves for a harmless omega where it is not the one in use, to keep gradients finite.
-    target = jnp.where(early, omega, start)
-    log_theta = jnp.minimum(log(4 * target) / 3, np.log(_MERGER_START))
-    for _ in range(_NEWTON_STEPS):
-        theta = jnp.exp(log_theta)
-        value = _inspiral_omega(c.inspiral, theta, log_theta)
-        # Halley's factor for a power law near theta^3, which keeps long steps in range.
-        log_theta -= (
-            2 * value * (value - target) / ((value + target) * _inspiral_slope(c.inspiral, theta, log_theta))
-        )
-    inspiral_time = -5 / c.eta * jnp.exp(-8 * log_theta)
-
-    target = jnp.where(reached & ~early & ~late, omega, peak)
-    x = _merger_variables(c.damping_rate, c.merger_start)[0] * (peak - target) / (peak - start)
-    for _ in range(_NEWTON_STEPS):
-        x -= (horner(c.merger, x) - target) / horner(differentiate(c.merger), x)
-    merger_time = (jnp.exp(x) - jnp.exp(-x)) / (2 * c.damping_rate)
-
+    inspiral_time, inspiral_error = _inspiral_time_at(c, jnp.where(early, omega, start))
+    merger_time, merger_error = _merger_time_at(c, jnp.where(reached & ~early & ~late, omega, peak))
     remaining = c.ringdown_frequency - jnp.where(late, omega, peak)
     growth = (1 + c.ringdown_shape) * (c.ringdown_frequency - peak) / remaining - c.ringdown_shape
     ringdown_time = log(growth) / c.ringdown_rate
 
     time = jnp.where(early, inspiral_time, jnp.where(late, ringdown_time, merger_time))
-    return jnp.where(reached, time, jnp.nan)
+    converged = jnp.abs(jnp.where(early, inspiral_error, merger_error)) < _CONVERGED
+    return jnp.where(reached & converged, time, jnp.nan)
 
 
 def reference_time(c: Phase, omega: Values) -> Values:

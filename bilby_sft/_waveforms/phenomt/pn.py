@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy import euler_gamma
 
-from .algebra import Scalar, horner
+from .algebra import Scalar, horner, stack
 
 OMEGA_LOG = 107 / 280  # multiplies theta^6 log(theta)
 AMPLITUDE_LOG = -856 / 105  # multiplies v^6 log(v)
@@ -56,7 +56,7 @@ def omega_series(eta: Scalar, delta: Scalar, chi_1: Scalar, chi_2: Scalar) -> Fl
         + (p(-67493 / 81920, 827 / 256) * d + p(-202479 / 81920, 40673 / 4096, -25 / 64) * s) * a * a
         + (p(-202479 / 81920, 5771 / 20480) * d + p(-67493 / 81920, 111 / 640, -219 / 5120) * s) * s * s
     )
-    return jnp.array([1.0, 0.0, second, third, fourth, fifth, sixth, seventh])
+    return stack([1.0, 0.0, second, third, fourth, fifth, sixth, seventh])
 
 
 def amplitude_series(
