@@ -1,6 +1,12 @@
 """A fast bilby likelihood for long signals, built on short Fourier transforms (SFTs)."""
 
-from . import _runtime  # noqa: F401  (sets JAX up before anything uses it)
+from . import (
+    _runtime,  # noqa: F401  (sets JAX up before anything uses it)
+    source,
+)
+from ._products.fresnel import fresnel_kernel
 from ._version import __version__
+from .interferometer import SFTInterferometer
+from .likelihood import SFTLikelihood
 
-__all__ = ["__version__"]
+__all__ = ["SFTInterferometer", "SFTLikelihood", "__version__", "fresnel_kernel", "source"]

@@ -6,11 +6,13 @@ XLA's CPU backend vectorises neither complex arrays nor 64-bit sines, so the hot
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,8 +22,8 @@ from jax.typing import ArrayLike
 class Pair:
     """The real and imaginary parts of a complex array."""
 
-    real: Array
-    imag: Array
+    real: Any  # JAX arrays in compiled code; NumPy arrays and floats work too
+    imag: Any
 
     @classmethod
     def of(cls, values: ArrayLike) -> Pair:
@@ -41,6 +43,13 @@ class Pair:
 
     def __getitem__(self, index: Any) -> Pair:
         return Pair(self.real[index], self.imag[index])
+
+    def map(self, function: Callable[[Any], Any]) -> Pair:
+        return Pair(function(self.real), function(self.imag))
+
+    def take(self, index: Array) -> Pair:
+        """Index a flat array, with indices that are known to be inside it."""
+        return self.map(lambda part: jnp.asarray(part).at[index].get(mode="promise_in_bounds"))
 
     def conj(self) -> Pair:
         return Pair(self.real, -self.imag)
@@ -69,3 +78,16 @@ def phasor(cycles: ArrayLike) -> Pair:
     for _ in range(2):
         sine, cosine = 2 * sine * cosine, 1 - 2 * sine * sine
     return Pair(cosine, sine)
+
+
+def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
+    """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
+    *lower, total = terms
+    for term in reversed(lower):
+        total = total * x + term
+    return total
+
+
+def namespace(values: Any) -> Any:
+    """Return ``jax.numpy`` for a JAX array and ``numpy`` for anything else."""
+    return jnp if isinstance(values, jax.Array) else np

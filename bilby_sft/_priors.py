@@ -45,7 +45,7 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     units[corners] = np.where(units[corners] < 0.5, _TAIL, 1 - _TAIL)
     points = []
     for unit in units:
-        values = np.hstack(priors.rescale(keys, unit))
+        values = np.hstack([[], *priors.rescale(keys, unit)])
         point, _ = conversion({key: float(value) for key, value in zip(keys, values, strict=True)})
         points.append(_constrain_masses(point, constraints))
     return points

@@ -6,6 +6,7 @@ So each function is compiled in the parent, as a single kernel that runs on the 
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import threading
@@ -83,27 +84,37 @@ class Compiled:
         return Compiled, self._definition
 
     def __call__(self, values: np.ndarray) -> Any:
-        if self._pid == os.getpid():
-            return self._call(values)  # type: ignore[misc]
-        call = self.compile()
-        result = _guarded(call, values) if _threads_lost else call(values)
-        self._pid = os.getpid()
-        return result
+        if self._pid != os.getpid():
+            if _threads_lost:
+                _refuse_to_hang(lambda: self.compile()(values))
+            self.compile()
+            self._pid = os.getpid()
+        return self._call(values)  # type: ignore[misc]
 
     def compile(self) -> Callable[[np.ndarray], Any]:
         if self._call is None:
-            if _threads_lost:
-                raise RuntimeError(f"JAX cannot compile in a process forked after it had started. {_REMEDY}")
             function, constants, size = self._definition
             leaves, structure = jax.tree.flatten(constants)
-            arrays = jax.device_put([np.asarray(leaf) for leaf in leaves], jax.devices("cpu")[0])
-            shapes = tuple((array.shape, array.dtype) for array in arrays)
-            self._call = functools.partial(_executable(function, structure, shapes, size), *arrays)
+            leaves = [_aligned(leaf) for leaf in leaves]
+            executable = _executable(function, structure, tuple((x.shape, x.dtype) for x in leaves), size)
+            self._call = functools.partial(executable, *jax.device_put(leaves, jax.devices("cpu")[0]))
         return self._call
+
+
+def _aligned(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    if values.flags.c_contiguous and values.ctypes.data % _ALIGNMENT == 0:
+        return values
+    copy = aligned_zeros(values.shape, values.dtype)
+    copy[...] = values
+    return copy
 
 
 @functools.lru_cache(maxsize=32)
 def _executable(function: Callable, structure: Any, shapes: tuple, size: int) -> Callable:
+    if _threads_lost:
+        raise RuntimeError(f"JAX cannot compile in a process forked after it had started. {_REMEDY}")
+
     @jax.jit
     def body(*arrays: jax.Array) -> Any:
         return function(jax.tree.unflatten(structure, arrays[:-1]), arrays[-1])
@@ -118,15 +129,19 @@ def _executable(function: Callable, structure: Any, shapes: tuple, size: int) ->
     return jax.jit(kernel).lower(*arguments).compile(_COMPILER_OPTIONS)
 
 
-def _guarded(call: Callable[[np.ndarray], Any], values: np.ndarray) -> Any:
-    """Make the first call after a fork, and raise where it would hang."""
+def _refuse_to_hang(call: Callable[[], Any]) -> None:
+    """Try the first call after a fork, and raise where it would never return."""
     if _asynchronous:
         raise RuntimeError(
             f"JAX had started before bilby_sft was imported, so this forked worker would hang. {_REMEDY}"
         )
-    thread = threading.Thread(target=lambda: jax.block_until_ready(call(values)), daemon=True)
+
+    def attempt() -> None:
+        with contextlib.suppress(Exception):  # the caller repeats the call, and meets the error itself
+            jax.block_until_ready(call())
+
+    thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
     thread.join(_PATIENCE)
     if thread.is_alive():
         raise RuntimeError(f"JAX does not answer in this forked worker. {_REMEDY}")
-    return call(values)

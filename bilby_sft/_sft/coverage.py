@@ -22,6 +22,7 @@ class Coverage:
     latest: Float[np.ndarray, "frequency"]
     slope: Float[np.ndarray, "frequency"]  # the largest |dt/df|, s/Hz
     spread: Float[np.ndarray, "frequency"]  # the furthest that a signal strays from its track, s
+    leeway: float = 0.0  # the part of the spread that is kept for delays and marginalised times, s
 
     @staticmethod
     def grid(minimum_frequency: float, maximum_frequency: float) -> Float[np.ndarray, "frequency"]:

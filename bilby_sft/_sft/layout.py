@@ -42,6 +42,8 @@ class Band:
     hops: int  # SFTs per duration
     first_bin: int
     bins: int
+    slope: float = 0.0  # the steepest track that the window is made for, s/Hz
+    spread: float = 0.0  # and the furthest that a signal may stray from its track, s
 
     @property
     def hop(self) -> float:
@@ -114,6 +116,8 @@ class _Shape:
     edge: float
     hop: float
     margin: float  # Hz read beyond each edge
+    slope: float
+    spread: float
 
     @property
     def bins(self) -> float:
@@ -137,6 +141,8 @@ class _Shape:
             hops,
             first,
             last - first + 1,
+            self.slope,
+            self.spread,
         )
 
 
@@ -154,4 +160,5 @@ def _best_shape(coverage: Coverage, low: float, high: float, accuracy: float) ->
     spread = np.maximum(coverage.bound("spread", low - margin / 2), coverage.bound("spread", inside).max())
     duration = 2 * (spread + widths * np.hypot(blended, slope / (2 * math.pi * blended)))
     best = np.argmin((high - low + 2 * margin) * duration)
-    return _Shape(*map(float, (low, high, duration[best], edge[best], hop * edge[best], margin[best])))
+    chosen = (duration, edge, hop * edge, margin, slope, spread)
+    return _Shape(float(low), float(high), *(float(values[best]) for values in chosen))

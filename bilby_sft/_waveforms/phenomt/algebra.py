@@ -9,16 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._pairs import horner
+
 Scalar = Float[Array, ""]
 Values = Float[Array, "..."]
-
-
-def horner(series: Sequence[Any] | Array, x: Any) -> Values:
-    """Return the sum of series[k] x^k."""
-    *lower, total = series
-    for term in reversed(lower):
-        total = total * x + term
-    return total
 
 
 def differentiate(series: Sequence[Any] | Array) -> list[Values]:

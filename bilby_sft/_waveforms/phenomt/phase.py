@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .algebra import Scalar, Values, differentiate, horner, log, quadratic
+from ..._pairs import horner
+from .algebra import Scalar, Values, differentiate, log, quadratic
 from .fits import Fits
 from .pn import OMEGA_LOG
 

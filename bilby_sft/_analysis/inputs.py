@@ -1,0 +1,155 @@
+"""Checking and tidying what a user gives to the likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from bilby.core.prior import Constraint
+from bilby.core.utils import logger, radius_of_earth, speed_of_light
+from bilby.gw import WaveformGenerator
+from bilby.gw.detector import Interferometer, InterferometerList
+
+from .._priors import limits
+from .._products.network import Plan
+from ..interferometer import SFTInterferometer
+from .generator import FullGridOnly
+from .options import Times
+
+# The speed of the Earth's surface over that of light, and the phase (rad) from it that earns a warning.
+_DOPPLER = 1.5e-6
+_NOTICEABLE_PHASE = 0.05
+
+
+class Switches(NamedTuple):
+    earth_rotation: bool | None
+    earth_orbit: bool | None
+    finite_arm_length: bool | None
+
+
+def network(
+    interferometers: Sequence[Interferometer], switches: Switches, files: Mapping[str, str] | None
+) -> InterferometerList:
+    """Return the detectors with stored ones swapped in, wrapped only where a switch changes them."""
+    for name, value in switches._asdict().items():
+        if value not in (None, True, False):
+            raise ValueError(f"{name} is {value!r}, but it must be True, False or None.")
+    if isinstance(interferometers, Interferometer):
+        interferometers = [interferometers]
+    detectors = list(interferometers)
+    if not detectors:
+        raise ValueError("interferometers is empty. Give at least one.")
+    if files:
+        detectors = [_stored(ifo, files[ifo.name]) if ifo.name in files else ifo for ifo in detectors]
+        unknown = set(files) - {ifo.name for ifo in detectors}
+        if unknown:
+            raise ValueError(f"sft_files names {sorted(unknown)}, which are not among the interferometers.")
+    return InterferometerList([_switched(ifo, switches) for ifo in InterferometerList(detectors)])
+
+
+def _stored(interferometer: Interferometer, path: str) -> SFTInterferometer:
+    stored = SFTInterferometer.load(path)
+    if stored.name != interferometer.name:
+        raise ValueError(f"sft_files gives {path} for {interferometer.name}, but it holds {stored.name}.")
+    if interferometer.calibration_model.name != "none":
+        stored.calibration_model = interferometer.calibration_model
+    return stored
+
+
+def _switched(interferometer: Interferometer, switches: Switches) -> Interferometer:
+    if isinstance(interferometer, SFTInterferometer):
+        unchanged = all(
+            value in (None, getattr(interferometer, name)) for name, value in switches._asdict().items()
+        )
+        return interferometer if unchanged else SFTInterferometer(interferometer, *switches)
+    return SFTInterferometer(interferometer, *map(bool, switches)) if any(switches) else interferometer
+
+
+def as_sft(interferometer: Interferometer) -> SFTInterferometer:
+    """Return an `SFTInterferometer` with the same response, so frozen for a plain one."""
+    if isinstance(interferometer, SFTInterferometer):
+        return interferometer
+    return SFTInterferometer(interferometer, False, False, False)
+
+
+def all_periodic(interferometers: Sequence[Interferometer]) -> bool:
+    return all(as_sft(interferometer)._periodic for interferometer in interferometers)
+
+
+def any_moving(interferometers: Sequence[Interferometer]) -> bool:
+    return any(as_sft(interferometer)._moving for interferometer in interferometers)
+
+
+def switches_by_name(interferometers: Sequence[Interferometer]) -> dict[str, dict[str, bool]]:
+    return {
+        name: {ifo.name: getattr(as_sft(ifo), name) for ifo in interferometers} for name in Switches._fields
+    }
+
+
+def check_duration(interferometers: InterferometerList, generator: WaveformGenerator) -> None:
+    """Raise where a generator was made for other data. Data that is not periodic has no grid to match."""
+    if interferometers.duration is None:
+        raise ValueError("The interferometers hold no strain. Set their data before making the likelihood.")
+    if generator.duration is None or not all_periodic(interferometers):
+        return
+    if not math.isclose(generator.duration, interferometers.duration, rel_tol=1e-9):
+        raise ValueError(
+            f"The waveform generator's duration is {generator.duration} s, but the data's is "
+            f"{interferometers.duration} s. Give the generator the data's duration."
+        )
+
+
+def check_full_grid(
+    interferometers: Sequence[Interferometer],
+    reason: FullGridOnly,
+    available: bool,
+    time_marginalization: bool,
+) -> None:
+    """Raise where bilby's sum over the full grid would be wrong."""
+    if not available:
+        raise ValueError(
+            f"The SFTs cannot be used, because {reason}. Data that is stored, not periodic, or has gaps or "
+            "drifting noise has no full grid to fall back on. Use a model that the SFTs support."
+        ) from None
+    if time_marginalization and any_moving(interferometers):
+        raise ValueError(
+            f"The SFTs cannot be used, because {reason}. On the full grid, time cannot be marginalised for "
+            "a moving detector. Sample geocent_time, or set earth_rotation=False."
+        ) from None
+    for interferometer in interferometers:
+        as_sft(interferometer)._data()  # the same checks on the strain and the PSD
+
+
+def merger_times(
+    priors: Mapping[str, Any] | None, time_reference: str, data: Interferometer, marginalised: Times | None
+) -> tuple[float, float]:
+    """Return the range of geocent_time, in seconds after the start of the data."""
+    if marginalised is not None:
+        centre = marginalised.centre * marginalised.step
+        return centre - marginalised.reach, centre + marginalised.reach
+    for name, delay in (
+        (f"{time_reference}_time", 1.01 * radius_of_earth / speed_of_light),
+        ("geocent_time", 0.0),
+    ):
+        if priors is not None and name in priors and not isinstance(priors[name], Constraint):
+            low, high = limits(priors[name])
+            delay *= name != "geocent_time"
+            return low - data.start_time - delay, high - data.start_time + delay
+    return 0.0, float(data.duration)
+
+
+def warn_if_rotation_matters(interferometers: Sequence[Interferometer], plan: Plan) -> None:
+    """Warn once where frozen detectors meet signals that are long enough for the Earth to turn."""
+    frozen = [ifo.name for ifo in interferometers if not isinstance(ifo, SFTInterferometer)]
+    low, coverage = plan.limits[0], plan.coverage
+    duration = min(
+        float(np.interp(low, coverage.frequencies, 3 / 8 * coverage.slope) * low), interferometers[0].duration
+    )
+    if frozen and 2 * math.pi * low * duration * _DOPPLER > _NOTICEABLE_PHASE:
+        logger.warning(
+            f"Signals in the prior last up to {duration:.0f} s, so the Earth's rotation matters, but "
+            f"{', '.join(frozen)} are frozen as in bilby. For real data pass earth_rotation=True. For bilby's "
+            "own injections pass earth_rotation=False to silence this."
+        )

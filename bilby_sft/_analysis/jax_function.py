@@ -1,0 +1,148 @@
+"""The likelihood as a pure JAX function of bilby's parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from bilby.core.prior import Prior
+from bilby.gw import WaveformGenerator, conversion
+from bilby.gw.likelihood import GravitationalWaveTransient
+from jaxtyping import Array
+
+from .._detectors.frame import baseline_frame
+from .._detectors.ground import ground_response
+from .._detectors.protocol import Pointing
+from .._products.engine import SOUND, evaluate
+from .._waveforms.time_domain import TimeDomainWaveform
+from .analysis import Analysis
+from .generator import source_in
+
+Parameters = Mapping[str, Any]
+
+
+def jax_function(
+    likelihood: GravitationalWaveTransient, analysis: Analysis | None, generator: WaveformGenerator
+) -> Callable[[Parameters], Array]:
+    if analysis is None or not isinstance(analysis.feed, TimeDomainWaveform):
+        raise ValueError(
+            "as_jax_function needs a waveform that is written in JAX: IMRPhenomT, or a model made with "
+            "bilby_sft.source.time_domain_model."
+        )
+    feed, engine = analysis.feed, jax.tree.map(jnp.asarray, analysis.engine)
+    convert = _conversion(generator.parameter_conversion)
+    fixed = _fixed(likelihood)
+    sky = _sky(likelihood, analysis.start_time)
+
+    def log_likelihood_ratio(parameters: Parameters) -> Array:
+        given = {**fixed, **parameters}
+        if likelihood.time_marginalization:
+            given["time_jitter"] = given["time_jitter"] if likelihood.jitter_time else 0.0
+            given["geocent_time"] = analysis.start_time + given["time_jitter"]
+        try:
+            source = source_in(generator, convert(given))
+            at = analysis.extrinsic(given, sky(given), True)
+            calibration = [given[name] for name in analysis.calibration_names]
+        except KeyError as error:
+            raise KeyError(
+                f"The likelihood needs {error.args[0]}, which {sorted(given)} do not give."
+            ) from None
+        values = jnp.array([*at, *calibration, *(source[name] for name in feed.model.names)], float)
+        (value, verdict), _ = evaluate(engine, values)
+        return jnp.where(verdict == SOUND, value, jnp.nan)
+
+    return log_likelihood_ratio
+
+
+def _fixed(likelihood: GravitationalWaveTransient) -> dict[str, float]:
+    """Return the parameters that the priors or the marginalisations pin."""
+    fixed = {
+        name: float(prior.peak if isinstance(prior, Prior) else prior)
+        for name, prior in (likelihood.priors or {}).items()
+        if not isinstance(prior, Prior) or hasattr(prior, "peak")
+    }
+    if likelihood.phase_marginalization:
+        fixed["phase"] = 0.0
+    if likelihood.distance_marginalization:
+        fixed["luminosity_distance"] = float(likelihood._ref_dist)
+    return fixed
+
+
+def _sky(likelihood: GravitationalWaveTransient, start_time: float) -> Callable[[Parameters], Parameters]:
+    """Return bilby's ``get_sky_frame_parameters`` in JAX."""
+    frame = reference = None
+    if likelihood.reference_frame != "sky":
+        frame = baseline_frame(*(ifo.vertex for ifo in likelihood.reference_frame), start_time)
+    if likelihood.reference_ifo is not None:
+        reference = ground_response(
+            likelihood.reference_ifo.geometry,
+            start_time,
+            earth_rotation=False,
+            earth_orbit=False,
+            finite_arm_length=False,
+        )
+
+    def sky(given: Parameters) -> Parameters:
+        time = given[f"{likelihood.time_reference}_time"]
+        ra, dec = (
+            frame.ra_dec(given["zenith"], given["azimuth"], time - start_time)
+            if frame
+            else (given["ra"], given["dec"])
+        )
+        if reference is not None:
+            zero = jnp.zeros(())
+            time = time - reference.project(Pointing(ra, dec, zero, time - start_time), zero, zero).delay
+        return {"ra": ra, "dec": dec, "geocent_time": time}
+
+    return sky
+
+
+def _conversion(function: Callable) -> Callable[[Parameters], Parameters]:
+    if function is conversion.convert_to_lal_binary_black_hole_parameters:
+        return _convert_black_holes
+    return lambda given: function(dict(given))[0]  # a user's own, which must then be written for JAX
+
+
+def _convert_black_holes(given: Parameters) -> Parameters:
+    """Do what bilby's conversion does, for detector-frame masses and a luminosity distance."""
+    unsupported = [name for name in given if name.endswith(("_source", "_in_plane"))]
+    if unsupported:
+        raise ValueError(
+            f"as_jax_function cannot convert {unsupported}. Give detector-frame masses and aligned spins."
+        )
+    out = {"phi_12": 0.0, "phi_jl": 0.0, **given}
+    out["mass_1"], out["mass_2"] = _component_masses(given)
+    for n in "12":
+        if f"chi_{n}" in given:
+            # Unlike abs and arccos, this leaves the gradient right at zero spin.
+            up = given[f"chi_{n}"] >= 0
+            out[f"a_{n}"] = jnp.where(up, given[f"chi_{n}"], -given[f"chi_{n}"])
+            out[f"tilt_{n}"] = jnp.where(up, 0.0, math.pi)
+    for angle in ("tilt_1", "tilt_2", "theta_jn"):
+        if f"cos_{angle}" in given:
+            out[angle] = jnp.arccos(given[f"cos_{angle}"])
+    if "delta_phase" in given:
+        out["phase"] = given["delta_phase"] - jnp.sign(jnp.cos(out["theta_jn"])) * given["psi"]
+    return out
+
+
+def _component_masses(given: Parameters) -> tuple[Array, Array]:
+    if "mass_1" in given and "mass_2" in given:
+        return given["mass_1"], given["mass_2"]
+    if "mass_ratio" not in given and "symmetric_mass_ratio" in given:
+        ratio = conversion.symmetric_mass_ratio_to_mass_ratio(given["symmetric_mass_ratio"])
+    else:
+        ratio = given["mass_ratio"]
+    if "mass_1" in given:
+        return given["mass_1"], given["mass_1"] * ratio
+    if "mass_2" in given:
+        return given["mass_2"] / ratio, given["mass_2"]
+    total = (
+        given["total_mass"]
+        if "total_mass" in given
+        else given["chirp_mass"] * (1 + ratio) ** 1.2 / ratio**0.6
+    )
+    return total / (1 + ratio), total * ratio / (1 + ratio)

@@ -1,0 +1,80 @@
+"""One likelihood call as a pure function: waveform, response, inner products, marginalisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._detectors.calibration import Calibration
+from .._detectors.protocol import Pointing, Response
+from .._pairs import phasor
+from .._waveforms.protocol import BinnedWaveform
+from .inner import Integrands, Network
+from .marginalise import Marginalisation
+
+# Verdicts on a call.
+SOUND, WAVEFORM_FAILED, NOT_COVERED = 0, 1, 2
+
+
+class Extrinsic(NamedTuple):
+    """The head of a call's vector. Calibration parameters follow it, then the waveform's values."""
+
+    ra: float
+    dec: float
+    psi: float
+    time: float  # of the merger, in s after the start of the data
+    frozen_time: float  # at which a detector that does not move is taken, likewise
+    jitter: float  # s
+    distance: float  # Mpc
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Detector:
+    response: Response
+    calibration: Calibration | None
+    epoch: Float[np.ndarray, ""]  # of the response, in s after the start of the data
+    moving: bool = field(metadata={"static": True})
+
+    @property
+    def calibration_names(self) -> tuple[str, ...]:
+        return () if self.calibration is None else self.calibration.names
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Engine:
+    """Everything that a call needs but its parameters."""
+
+    waveform: BinnedWaveform
+    detectors: tuple[Detector, ...]
+    network: Network
+    marginalisation: Marginalisation
+
+
+def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array, "2"], Integrands]:
+    """Return the log likelihood ratio beside a verdict on it, and the integrands that it came from."""
+    sizes = [len(Extrinsic._fields), *(len(detector.calibration_names) for detector in engine.detectors)]
+    head, *calibrations, intrinsic = jnp.split(values, np.cumsum(sizes))
+    at = Extrinsic(*head)
+    frequencies = engine.network.frequencies
+    plus, cross, track, valid = engine.waveform.harmonics(intrinsic)
+
+    signals = []
+    for detector, calibration in zip(engine.detectors, calibrations, strict=True):
+        time = (at.time if detector.moving else at.frozen_time) - detector.epoch
+        seen = detector.response.project(Pointing(at.ra, at.dec, at.psi, time), track.time, frequencies)
+        signal = (plus * seen.plus + cross * seen.cross) * phasor(-frequencies * (at.time + seen.delay))
+        signals.append(
+            signal if detector.calibration is None else signal * detector.calibration.factor(calibration)
+        )
+
+    track = track._replace(time=track.time + at.time)
+    integrands = engine.network.integrands(signals, track.time)
+    verdict = jnp.where(valid, jnp.where(engine.network.holds(track), SOUND, NOT_COVERED), WAVEFORM_FAILED)
+    return jnp.stack([engine.marginalisation(integrands, at.distance, at.jitter), verdict]), integrands

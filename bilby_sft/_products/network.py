@@ -1,0 +1,130 @@
+"""Making a network's tables from its detectors' data. This is the work that is done once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from tqdm.auto import tqdm
+
+from .._sft.container import SFTs
+from .._sft.coverage import Coverage
+from .._sft.data import Data
+from .._sft.layout import Band
+from .._sft.transform import bin_weights, restrict, short_transforms
+from .inner import Network
+from .table import Extent, Table, per_bin
+
+# How much steeper, or further off its track, a template may be than the windows were made for. Their
+# margins absorb this much at a small cost in accuracy.
+_STEEPER = 1.25
+_WIDER = 0.05  # of the window's duration
+# Seconds before a progress bar appears.
+_QUIET = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the tables will hold. It is cheap to make, so that its size can be checked first."""
+
+    coverage: Coverage
+    bands: tuple[Band, ...]
+    limits: tuple[float, float]  # Hz; the template is zero outside
+    knots: Float[np.ndarray, "knot"] | None  # shifts at which ⟨h|h⟩ is wanted; None for stationary data
+    longest_lag: Float[np.ndarray, "frequency"] | None  # between harmonics; None for one harmonic
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, "bin"]:
+        return np.concatenate([band.frequencies for band in self.bands])
+
+    def strain_extent(self, leeway: float = 0.0) -> Extent:
+        earliest, latest = (self.coverage.bound(name, self.frequencies) for name in ("earliest", "latest"))
+        return Extent.between(self.bands, earliest - leeway, latest + leeway)
+
+    def varying_extent(self) -> Extent | None:
+        return None if self.knots is None else self.strain_extent(self.knots.max())
+
+    def lag_extent(self) -> Extent | None:
+        if self.longest_lag is None:
+            return None
+        longest = np.interp(self.frequencies, self.coverage.frequencies, self.longest_lag)
+        return Extent.between(self.bands, 0 * longest, longest)
+
+    def size(self, detectors: int) -> float:
+        """Return the tables' size in bytes."""
+        extents = (self.strain_extent(), 2), (self.varying_extent(), 1), (self.lag_extent(), 2)
+        return sum(4.0 * columns * detectors * extent.count.sum() for extent, columns in extents if extent)
+
+
+def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
+    """Transform each detector's data in turn, so that only one is in memory at a time."""
+    strain_extent, varying_extent, lag_extent = plan.strain_extent(), plan.varying_extent(), plan.lag_extent()
+    strain = Table.empty(strain_extent, 2 * len(sources))
+    varying = varying_extent and Table.empty(varying_extent, len(sources))
+    lags = lag_extent and Table.empty(lag_extent, 2 * len(sources))
+    weights = np.zeros((len(sources), len(plan.frequencies)))
+    scale = 0.0
+    with tqdm(total=len(sources) * len(plan.bands), desc="SFTs", unit="band", delay=_QUIET) as progress:
+        for n, source in enumerate(sources):
+            data = source()
+            inverse_psd = restrict(data.weights(), *plan.limits)
+            scale = scale or float(np.sqrt(inverse_psd.values.real.max(initial=0.0)))
+            unit = 1 / (scale or 1.0)
+            for index, band in enumerate(plan.bands):
+                weights[n, strain_extent.bins(index)] = bin_weights(inverse_psd, band) * unit**2
+                slots = strain_extent.slots(index)
+                spectrum = data.strain(
+                    band, slots[0] * band.hop - band.reach, slots[-1] * band.hop + band.reach
+                )
+                _fill(strain, strain_extent, index, n, restrict(spectrum, *plan.limits), unit)
+                if lags and lag_extent:
+                    _fill(lags, lag_extent, index, n, inverse_psd, unit**2)
+                if varying and varying_extent:
+                    slots = varying_extent.slots(index)
+                    rows = data.weights_in_time(band, slots, *plan.limits)
+                    varying.fill(varying_extent, index, slots[0], n, rows * unit**2)
+                progress.update()
+    if not scale:
+        raise ValueError(
+            f"Every PSD is infinite from {plan.limits[0]} to {plan.limits[1]} Hz: there is no data."
+        )
+    knots = np.zeros(1) if plan.knots is None else plan.knots
+    return Network(
+        plan.frequencies, np.array(scale), strain, weights, varying, knots, lags, *_tolerances(plan)
+    )
+
+
+def _fill(table: Table, extent: Extent, index: int, detector: int, spectrum: SFTs, unit: float) -> None:
+    band = extent.bands[index]
+    for first_slot, values in _in_absolute_time(spectrum, band, extent.slots(index)):
+        for part, column in (values.real, 2 * detector), (values.imag, 2 * detector + 1):
+            table.fill(extent, index, first_slot, column, part * (unit / band.duration))
+
+
+def _in_absolute_time(spectrum: SFTs, band: Band, slots: range) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield batches of SFTs with their phases counted from time zero, so that neighbours can be blended."""
+    turns = np.exp(-2j * np.pi * np.arange(band.hops) / band.hops)
+    for sfts in short_transforms(spectrum, band, slots):
+        batch = np.rint(sfts.times / band.hop).astype(int)
+        yield (
+            batch[0],
+            sfts.values * turns[np.outer(batch, band.first_bin + np.arange(band.bins)) % band.hops],
+        )
+
+
+def _tolerances(plan: Plan) -> tuple[Float[np.ndarray, "bin-1"], Float[np.ndarray, "bin"]]:
+    """Return the largest step in time between neighbouring bins, and the largest spread."""
+    bands, frequencies = plan.bands, plan.frequencies
+    duration = per_bin(bands, [band.duration for band in bands])
+    slope = np.maximum(
+        per_bin(bands, [band.slope for band in bands]), plan.coverage.bound("slope", frequencies)
+    )
+    # A track that is nearly flat is harmless, however it compares with the prior's.
+    step = np.maximum(_STEEPER * slope / duration, duration / 1000)[:-1]
+    step[np.cumsum([band.bins for band in bands])[:-1] - 1] = np.inf  # from one band to the next
+    spread = np.maximum(
+        per_bin(bands, [band.spread for band in bands]), plan.coverage.bound("spread", frequencies)
+    )
+    return step, spread + _WIDER * duration - plan.coverage.leeway

@@ -1,0 +1,64 @@
+"""A post-Newtonian track, for models that give no time of their own.
+
+It only has to keep the signal inside a window, so it comes with an estimate of its own error.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from lal import MTSUN_SI
+
+from .._pairs import horner, namespace
+from .harmonics import Track
+
+# The series is frozen as the orbital speed nears this value, before it diverges.
+_TOP_SPEED = 0.36
+# The track's error around the merger, in total masses: LAL's models peak this far from time zero.
+_MERGER_ERROR = 60.0
+
+
+def track(
+    binary: Any, roots: Float[np.ndarray, "harmonic bin"], multipoles: Float[np.ndarray, "harmonic 2"]
+) -> Track:
+    """Return the track of each harmonic, in NumPy or in JAX.
+
+    ``binary`` holds the masses (solar), the aligned spins, the in-plane spins' sizes and the tidal
+    deformabilities, two of each. ``roots`` is the cube root of the orbital angular frequency (rad/s), and
+    ``multipoles`` gives each harmonic's highest ℓ and its m.
+    """
+    mass_1, mass_2, chi_1, chi_2, tilted_1, tilted_2, lambda_1, lambda_2 = binary
+    total = mass_1 + mass_2
+    x_1, x_2 = mass_1 / total, mass_2 / total
+    eta, unit = x_1 * x_2, total * MTSUN_SI
+    true_speed = roots * unit ** (1 / 3)
+    root = namespace(true_speed).sqrt  # a power would not vectorise
+    v = true_speed / root(root(root(1 + (true_speed / _TOP_SPEED) ** 8)))
+
+    # TaylorT2 to 2.5PN order, with approximate spin terms.
+    aligned = x_1**2 * chi_1 + x_2**2 * chi_2
+    exchanged = eta * (chi_1 + chi_2)
+    series = [
+        1.0,
+        0.0,
+        743 / 252 + 11 / 3 * eta,
+        -32 / 5 * math.pi + 226 / 15 * aligned + 10 * exchanged,
+        3058673 / 508032 + 5429 / 504 * eta + 617 / 72 * eta**2 - 10 * (x_1 * chi_1 + x_2 * chi_2) ** 2,
+        (13 / 3 * eta - 7729 / 252) * math.pi
+        + (147101 / 756 + 4 * eta) * aligned
+        + (809 / 7 + 10 * eta) * exchanged,
+    ]
+    newtonian = 5 / (256 * eta) * unit / true_speed**8
+    time = -newtonian * horner(series, v)
+    # What the series leaves out: higher orders, tides, and the quadrupole that spin raises on a star.
+    tides = 24 * ((12 - 11 * x_1) * x_1**4 * lambda_1 + (12 - 11 * x_2) * x_2**4 * lambda_2)
+    quadrupoles = 10 * ((x_1 * chi_1) ** 2 * lambda_1 ** (1 / 3) + (x_2 * chi_2) ** 2 * lambda_2 ** (1 / 3))
+    error = unit * _MERGER_ERROR + newtonian * v**4 * (quadrupoles + 100 * v**2 + tides * v**6)
+
+    # Precession at the rate Ω splits a harmonic into lines m′Ω apart, for m′ from −ℓ to ℓ.
+    across = x_1**2 * tilted_1 + x_2**2 * tilted_2
+    momentum = root((eta / v + aligned) ** 2 + across**2)
+    rate = (2 + 1.5 * x_2 / x_1) * momentum * v**3  # Ω over the orbital frequency
+    lines = 2 * multipoles[:, :1] / multipoles[:, 1:] * (across > 0)
+    return Track(time, error + lines * rate * 8 / 3 * newtonian)

@@ -1,0 +1,168 @@
+"""The Fourier transform of a signal's last cycles, merger and ringdown, from samples.
+
+Two overlapping stretches add up to the signal: a long one sampled coarsely, and a short one sampled finely.
+Each is transformed onto a grid and interpolated from it (a non-uniform FFT). The sum is right above the
+frequency at which the inspiral ends, and nothing folds back into it from higher frequencies.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import Polynomial
+from scipy.special import i0
+
+from .._pairs import Pair, horner, phasor
+from .chirp import Chirp
+from .stationary import Inspiral
+
+# Distances in units of 1/√ḟ: from the inspiral's end back to the middle of the opening taper, and the
+# taper's half width. They keep its ripple near 1e-5, and longer ones need more samples.
+_LEAD = 2.4
+_OPENING = 1.6
+# The share of the fine stretch over which the two cross-fade.
+_FADE = 0.5
+# The fine stretch ends at this share of its sampling rate.
+_FINE_TOP = 2 / 3
+# The tapers are integrals of (1 − x²)⁶. One of half width w spreads a line by this over w.
+_STEP = (Polynomial([1, 0, -1]) ** 6).integ(lbnd=-1)
+_STEP_BANDWIDTH = 2.2
+# The Kaiser–Bessel kernel's width on the twice oversampled grid. Six gives 1e-5.
+_TAPS = 6
+_RADIX = 16
+
+
+class Merger(NamedTuple):
+    """Both stretches on their grids."""
+
+    grid: Pair  # (stretch, harmonic, point)
+    interval: Float[Array, "stretch"]  # between samples, s
+    centre: Float[Array, "stretch"]  # s
+    top: Float[Array, "stretch harmonic"]  # Hz; the stretch adds nothing above it
+    load: Float[Array, ""]  # the share of the coarse stretch's band that the signal fills; above 1 it aliases
+
+    def at(self, frequencies: Float[Array, "bin"]) -> Pair:
+        """Return the transform, with one row per harmonic."""
+        size = self.grid.real.shape[-1]
+        position = frequencies * (self.interval[:, None] * size)
+        below = jnp.floor(position)
+        part = 2 * (position - below) - 1
+        stretch, harmonic = np.ogrid[: len(self.interval), : self.top.shape[1]]
+        rows = ((stretch * self.top.shape[1] + harmonic) * size)[..., None].astype(np.int32)
+        flat = Pair(self.grid.real.ravel(), self.grid.imag.ravel())
+        total = Pair(0.0, 0.0)
+        for tap, terms in enumerate(_kernel_polynomials()):
+            index = rows + ((below.astype(jnp.int32) + (tap + 1 - _TAPS // 2)) % size)[:, None]
+            total += flat.take(index) * horner(terms, part)[:, None]
+        total *= phasor(-frequencies * self.centre[:, None])[:, None] * (frequencies < self.top[..., None])
+        return total[0] + total[1]
+
+
+class _Stretches(NamedTuple):
+    """Where the stretches lie, in seconds. The coarse one runs from `start` to `fade_end`."""
+
+    start: Array
+    opened: Array
+    fade_start: Array
+    fade_end: Array
+    coarse: Array  # between samples
+    fine: Array
+
+    @classmethod
+    def of(cls, chirp: Chirp, inspiral: Inspiral, samples: int | np.ndarray) -> "_Stretches":
+        # A chirp has 3.2·τ·√ḟ stretches of 1/√ḟ left, and that count grows as τ^(5/16).
+        left = 3.2 * -inspiral.end_time * jnp.sqrt(inspiral.end_rate.min())
+        opened, start = inspiral.end_time * (1 + np.array([_LEAD - _OPENING, _LEAD + _OPENING]) / left) ** 3.2
+        fine = jnp.minimum(_FINE_TOP / chirp.highest_frequency, (chirp.end - opened) / samples)
+        fade_start = chirp.end - samples * fine
+        fade_end = fade_start + _FADE * samples * fine
+        return cls(start, opened, fade_start, fade_end, (fade_end - start) / samples, fine)
+
+    def bands(self, inspiral: Inspiral, steps: Float[Array, "harmonic 2 ..."]) -> tuple[Array, Array]:
+        """Return both stretches' tops and the load, from the phase steps in the middle and at the end of the cross-fade."""
+        middle, late = steps.swapaxes(0, 1) / (math.tau * self.fine)
+        widening = 2 * _STEP_BANDWIDTH / (self.fade_end - self.fade_start)
+        bottom = jnp.minimum(middle - widening, inspiral.end_frequency.min() / 3)
+        top = jnp.maximum(middle + widening, late)
+        # The coarse stretch ends halfway between its own content and that content's first image.
+        tops = (top + bottom + 1 / self.coarse) / 2, jnp.broadcast_to(_FINE_TOP / self.fine, top.shape)
+        return jnp.stack(tops), ((top - bottom) * self.coarse).max(axis=0)
+
+
+def fit_merger(chirp: Chirp, inspiral: Inspiral, samples: int) -> Merger:
+    """Transform what follows the inspiral, with ``samples`` (a multiple of 16) in each stretch."""
+    at = _Stretches.of(chirp, inspiral, samples)
+    first, interval = jnp.stack([at.start, at.fade_start]), jnp.stack([at.coarse, at.fine])
+    times = first[:, None] + interval[:, None] * np.arange(samples)
+    amplitude, phase = (values.reshape(-1, 2, samples) for values in chirp.harmonics(times.ravel()))
+
+    fade = _step(times, at.fade_start, at.fade_end)
+    taper = jnp.where(np.array([[True], [False]]), _step(times, at.start, at.opened) * (1 - fade), fade)
+    signal = phasor(phase / math.tau) * (amplitude * taper * (interval[:, None] / _kernel_transform(samples)))
+    grid = _padded_transform(signal.map(lambda part: part.swapaxes(0, 1)))
+    stride = int(_FADE * samples / 2)
+    top, load = at.bands(inspiral, jnp.diff(phase[:, 1])[:, stride : 2 * stride + 1 : stride])
+    return Merger(grid, interval, first + interval * (samples / 2), top, load)
+
+
+def loads(chirp: Chirp, inspiral: Inspiral, samples: np.ndarray) -> Float[Array, "samples"]:
+    """Return the `Merger.load` that each number of samples would have."""
+    at = _Stretches.of(chirp, inspiral, samples)
+    times = jnp.stack([(at.fade_start + at.fade_end) / 2, at.fade_end])
+    _, phase = chirp.harmonics(jnp.stack([times, times + at.fine]).ravel())
+    phase = phase.reshape(-1, 2, *times.shape)
+    return at.bands(inspiral, phase[:, 1] - phase[:, 0])[1]
+
+
+def _step(times: Array, start: Array, end: Array) -> Array:
+    x = jnp.clip((2 * times - start - end) / (end - start), -1.0, 1.0)
+    return 0.5 + x * horner(_STEP.coef[1::2] / _STEP(1), x * x)
+
+
+def _padded_transform(signal: Pair) -> Pair:
+    """Return the DFT, padded to twice the length and centred, as two small matrix products.
+
+    XLA's own FFT cannot be part of a single kernel.
+    """
+    *batch, samples = signal.real.shape
+    rows = samples // _RADIX
+    c, a, b = np.arange(2 * rows), np.arange(rows), np.arange(_RADIX)
+
+    def product(values: Pair, cycles: np.ndarray) -> Pair:
+        matrix = np.exp(-2j * np.pi * cycles)
+        block = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+        both = jnp.concatenate([values.real, values.imag], axis=-1)
+        return Pair(
+            *jnp.split((both.reshape(-1, len(block)) @ block).reshape(*both.shape[:-1], -1), 2, axis=-1)
+        )
+
+    # Sample a·RADIX + b goes to point c + 2·rows·d.
+    values = signal.map(lambda part: part.reshape(*batch, rows, _RADIX).swapaxes(-1, -2))
+    values = product(values, np.outer(a - rows / 2, c) / (2 * rows))
+    twiddle = np.exp(-1j * np.pi * np.outer(b, c) / samples)
+    values = (values * Pair(twiddle.real, twiddle.imag)).map(lambda part: part.swapaxes(-1, -2))
+    values = product(values, np.outer(b, b) / _RADIX - b * rows / 2)
+    return values.map(lambda part: part.swapaxes(-1, -2).reshape(*batch, 2 * samples))
+
+
+def _kernel(offset: np.ndarray) -> np.ndarray:
+    return i0(2.3 * _TAPS * np.sqrt(np.maximum(1 - (2 * offset / _TAPS) ** 2, 0))) / i0(2.3 * _TAPS)
+
+
+@functools.cache
+def _kernel_polynomials() -> Float[np.ndarray, "tap term"]:
+    """Each tap's weight as a polynomial in the position between two grid points, from −1 to 1."""
+    x = np.cos(np.linspace(0, np.pi, 64))
+    offsets = np.arange(_TAPS) + 1 - _TAPS // 2 - (x[:, None] + 1) / 2
+    return np.polynomial.polynomial.polyfit(x, _kernel(offsets), 7).T
+
+
+@functools.cache
+def _kernel_transform(samples: int) -> Float[np.ndarray, "sample"]:
+    x, weights = np.polynomial.legendre.leggauss(64)
+    offsets = x * _TAPS / 2
+    cycles = np.outer(np.arange(samples) - samples / 2, offsets) / (2 * samples)
+    return np.cos(2 * np.pi * cycles) @ (weights * _kernel(offsets)) * _TAPS / 2

@@ -1,0 +1,231 @@
+"""Time-domain models in the frequency domain: stationary phase for the inspiral, samples for the rest."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from bilby.core.utils import logger
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._pairs import Pair
+from .._runtime import Compiled, aligned_zeros
+from .chirp import Chirp
+from .harmonics import Harmonics, Track
+from .protocol import Source
+from .sampled import Merger, fit_merger, loads
+from .stationary import Inspiral, fit_inspiral
+
+# Samples per stretch that a likelihood may choose from. It takes the fewest that serve its prior.
+_SAMPLES = np.array([192, 256, 320, 384, 512, 768, 1024, 2048])
+# Frequencies per call when a source model fills a grid. One size means one compilation.
+_CHUNK = 8192
+# The transform is fitted down to this fraction of the lowest frequency that is asked for.
+_BELOW = 0.99
+
+_INVALID = (
+    "the reference frequency is above its ringdown, its inspiral is not a smooth chirp that reaches the "
+    "lowest frequency, or its last cycles are more than the prior's."
+)
+
+
+class UnphysicalError(ValueError):
+    """Parameters that describe no binary."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Model:
+    """A JAX function from named numbers to a `Chirp`."""
+
+    function: Callable[..., Chirp]
+    names: tuple[str, ...]
+    settings: tuple[tuple[str, Any], ...]  # further keywords, the same at every call
+
+    def chirp(self, values: Float[Array, "name"]) -> Chirp:
+        return self.function(**dict(zip(self.names, values, strict=True)), **dict(self.settings))
+
+
+class _Transform(NamedTuple):
+    inspiral: Inspiral
+    merger: Merger
+    plus: Pair
+    cross: Pair
+    spread: Float[Array, ""]  # s
+    valid: Bool[Array, ""]
+
+    def at(self, frequencies: Array, log_frequencies: Array, first_late: int) -> Harmonics:
+        """Evaluate it. Bins before ``first_late`` must belong to the inspiral."""
+        strain, time = self.inspiral.at(log_frequencies)
+        late = frequencies[first_late:]
+        sampled = self.merger.at(late)
+        use = late > self.inspiral.end_frequency[:, None]
+        strain = jax.tree.map(
+            lambda early, other: early.at[:, first_late:].set(jnp.where(use, other, early[:, first_late:])),
+            strain,
+            sampled,
+        )
+        spread = jnp.where(frequencies < self.merger.top[1, :, None], self.spread, 0.0)
+        return Harmonics(
+            strain * self.plus[:, None], strain * self.cross[:, None], Track(time, spread), self.valid
+        )
+
+
+def _transform(chirp: Chirp, lowest_frequency: ArrayLike, samples: int) -> _Transform:
+    inspiral = fit_inspiral(chirp, _BELOW * lowest_frequency)
+    merger = fit_merger(chirp, inspiral, samples)
+    # Only the positive-frequency half of the real signal is kept.
+    plus, cross = (Pair.of(jnp.atleast_1d(jnp.asarray(factor))) * 0.5 for factor in (chirp.plus, chirp.cross))
+    # Past the inspiral the track is a guess, and the ringdown lingers.
+    spread = jnp.maximum(chirp.end / 2, -0.1 * inspiral.end_time)
+    valid = inspiral.valid & (merger.load <= 1) & jnp.isfinite(plus.power() + cross.power()).all()
+    return _Transform(inspiral, merger, plus, cross, spread, valid)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Binned:
+    frequencies: Float[np.ndarray, "bin"]
+    log_frequencies: Float[np.ndarray, "bin"]
+    lowest: Float[np.ndarray, ""]
+    highest_early: Float[np.ndarray, ""]  # the highest frequency before `first_late`
+    first_late: int = field(metadata={"static": True})
+    samples: int = field(metadata={"static": True})
+    model: Model
+
+    def harmonics(self, values: Float[Array, "value"]) -> Harmonics:
+        transform = _transform(self.model.chirp(values), self.lowest, self.samples)
+        harmonics = transform.at(self.frequencies, self.log_frequencies, self.first_late)
+        early = transform.inspiral.end_frequency.min() >= self.highest_early
+        return harmonics._replace(valid=harmonics.valid & early)
+
+
+@dataclass(frozen=True)
+class TimeDomainWaveform:
+    """A time-domain model, as a `Waveform` and as its own `Feed`."""
+
+    model: Model
+    band: tuple[float, float]
+    catch_waveform_errors: bool
+    check: Callable[[Source], None] | None = None  # raises for a source that the model cannot make
+    precessing = False
+
+    @property
+    def size(self) -> int:
+        return len(self.model.names)
+
+    def pack(self, source: Source, values: Float[np.ndarray, "value"]) -> bool:
+        try:
+            values[:] = self._numbers(source)
+        except UnphysicalError as error:
+            self._report(error)
+            return False
+        return True
+
+    def fail(self, source: Source) -> None:
+        given = {name: float(source[name]) for name in self.model.names}
+        self._report(UnphysicalError(f"The waveform at {given} cannot be made: {_INVALID}"))
+
+    def _report(self, error: UnphysicalError) -> None:
+        if not self.catch_waveform_errors:
+            raise error
+        logger.warning(f"{error} Likelihood will be set to -inf.")
+
+    def polarisations(self, source: Source, frequencies: np.ndarray) -> dict[str, np.ndarray] | None:
+        """Return what a bilby source model returns."""
+        numbers = np.empty(self.size)
+        if not self.pack(source, numbers):
+            return None
+        plus, cross = np.zeros((2, len(frequencies)), complex)
+        (inside,) = np.nonzero(
+            (frequencies >= self.band[0]) & (frequencies <= self.band[1]) & (frequencies > 0)
+        )
+        lowest = frequencies[inside].min(initial=math.inf)
+        for start in range(0, len(inside), _CHUNK):
+            chunk = inside[start : start + _CHUNK]
+            survey = self._survey(numbers, frequencies[chunk], lowest)
+            if not survey.valid:
+                self.fail(source)
+                return None
+            plus[chunk], cross[chunk] = survey.strain[:, : len(chunk)]
+        return {"plus": plus, "cross": cross}
+
+    def tracks(self, sources: Sequence[Source], frequencies: Float[np.ndarray, "frequency"]) -> Track:
+        tracks = [
+            [part[:, : len(frequencies)].copy() for part in survey.track]
+            for survey in self._surveys(sources, frequencies)
+        ]
+        return Track(*map(np.array, zip(*tracks, strict=True)))
+
+    def on(
+        self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source]
+    ) -> tuple[TimeDomainWaveform, _Binned]:
+        lowest = frequencies.min(keepdims=True)
+        switches, needs = zip(*((s.switch, s.loads) for s in self._surveys(sources, lowest)), strict=True)
+        # Both margins let through the sources between those given, and a little beyond.
+        samples = min(_SAMPLES[np.max(needs, axis=0) < 0.95], default=_SAMPLES[-1])
+        early = np.maximum.accumulate(frequencies[:-1]) < 0.9 * min(switches)
+        first_late = int(early.sum())
+        highest_early = frequencies[:first_late].max(initial=0.0)
+        return self, _Binned(
+            frequencies, np.log(frequencies), lowest[0], highest_early, first_late, int(samples), self.model
+        )
+
+    def _numbers(self, source: Source) -> list[float]:
+        if self.check is not None:
+            self.check(source)
+        return [source[name] for name in self.model.names]
+
+    def _surveys(self, sources: Sequence[Source], frequencies: np.ndarray) -> Iterator[_Survey]:
+        found, failure = False, _INVALID
+        for source in sources:
+            try:
+                survey = self._survey(self._numbers(source), frequencies, frequencies.min())
+            except UnphysicalError as error:  # a prior's corner may be one that a sampler never draws
+                failure = str(error)
+                continue
+            if survey.valid:
+                found = True
+                yield survey
+        if not found:
+            raise ValueError(f"The waveform fails at every point of the prior: {failure}")
+
+    def _survey(
+        self, numbers: Sequence[float] | np.ndarray, frequencies: np.ndarray, lowest: float
+    ) -> _Survey:
+        values = aligned_zeros((1 + self.size + _CHUNK,))
+        values[:] = lowest
+        values[1 : 1 + self.size + len(frequencies)] = np.concatenate([numbers, frequencies])
+        return jax.tree.map(np.asarray, _compiled_survey(self.model)(values))
+
+
+class _Survey(NamedTuple):
+    """A transform with the most samples, on any frequencies, and what a leaner one would need."""
+
+    strain: Complex[Array, "2 frequency"]
+    track: Track
+    valid: Bool[Array, ""]
+    switch: Float[Array, ""]  # the lowest frequency past the inspiral, Hz
+    loads: Float[Array, "samples"]
+
+
+def _run_survey(model: Model, values: Array) -> _Survey:
+    lowest, numbers, frequencies = jnp.split(values, [1, 1 + len(model.names)])
+    chirp = model.chirp(numbers)
+    transform = _transform(chirp, lowest[0], int(_SAMPLES[-1]))
+    plus, cross, track, valid = transform.at(frequencies, jnp.log(frequencies), 0)
+    strain = jnp.stack([plus.sum(0).complex(), cross.sum(0).complex()])
+    inspiral = transform.inspiral
+    return _Survey(strain, track, valid, inspiral.end_frequency.min(), loads(chirp, inspiral, _SAMPLES))
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled_survey(model: Model) -> Compiled:
+    return Compiled(_run_survey, model, 1 + len(model.names) + _CHUNK)

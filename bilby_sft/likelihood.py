@@ -1,0 +1,364 @@
+"""bilby's likelihood contract, served from the SFTs. The numerics are elsewhere."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bilby.core.likelihood import _fallback_to_parameters
+from bilby.core.prior import Interped
+from bilby.core.utils import logger
+from bilby.gw import WaveformGenerator
+from bilby.gw.detector import Interferometer, calibration
+from bilby.gw.likelihood import GravitationalWaveTransient
+
+from ._analysis import inputs, options
+from ._analysis.analysis import Analysis
+from ._analysis.build import Request
+from ._analysis.generator import (
+    Deferred,
+    DeferredGenerator,
+    FullGridOnly,
+    for_full_grid,
+    source_of,
+    sparse_waveform,
+)
+from ._analysis.jax_function import jax_function
+from ._products.engine import Extrinsic
+from ._products.inner import Integrands
+from ._strain import data_state
+from ._version import __version__
+
+__all__ = ["SFTLikelihood"]
+
+Parameters = dict[str, Any]
+
+# Calibration curves are drawn on the full grid up to this many values per detector, as bilby draws them.
+_LARGEST_CURVE_TABLE = 2e7
+
+
+def _or_full_grid(method: Callable) -> Callable:
+    """Bring the SFTs up to date before a method runs, and run bilby's own where there are none."""
+    inherited = getattr(GravitationalWaveTransient, method.__name__)
+
+    @functools.wraps(method)
+    def choose(self: SFTLikelihood, *args: Any, **kwargs: Any) -> Any:
+        self._refresh()
+        return (inherited if self._analysis is None else method)(self, *args, **kwargs)
+
+    choose.__doc__ = inherited.__doc__
+    return choose
+
+
+class SFTLikelihood(GravitationalWaveTransient):
+    """``GravitationalWaveTransient``, evaluated on short Fourier transforms (SFTs).
+
+    The arguments up to ``time_reference`` are those of the parent class, with their meaning. ``priors``
+    also sets which SFTs are made: a template outside it raises an error.
+
+    Parameters
+    ----------
+    earth_rotation: bool, optional
+        Take antenna patterns and delays at each time, not at the merger. By default plain interferometers
+        are frozen, and each `SFTInterferometer` keeps its own setting. The same goes for the next two.
+    earth_orbit: bool, optional
+        Include the Doppler shift from the acceleration of the Earth's orbit.
+    finite_arm_length: bool, optional
+        Include the time that light spends in the arms.
+    accuracy: float, optional
+        The error that the windows may make, as a fraction of the template, from 1e-7 to 1e-2.
+    memory_limit: float, optional
+        Refuse an analysis that would need more than this many GB.
+    sft_files: dict, optional
+        Files written by `SFTInterferometer.save`, by detector name. They replace those interferometers.
+    """
+
+    def __init__(
+        self,
+        interferometers: Sequence[Interferometer],
+        waveform_generator: WaveformGenerator,
+        time_marginalization: bool = False,
+        distance_marginalization: bool = False,
+        phase_marginalization: bool = False,
+        calibration_marginalization: bool = False,
+        priors: Any = None,
+        distance_marginalization_lookup_table: Any = None,
+        calibration_lookup_table: Mapping[str, str] | None = None,
+        number_of_response_curves: int = 1000,
+        starting_index: int = 0,
+        jitter_time: bool = True,
+        reference_frame: Any = "sky",
+        time_reference: str = "geocenter",
+        # Not keyword-only, because bilby_pipe would drop them.
+        earth_rotation: bool | None = None,
+        earth_orbit: bool | None = None,
+        finite_arm_length: bool | None = None,
+        accuracy: float = 1e-4,
+        memory_limit: float = 8.0,
+        sft_files: Mapping[str, str] | None = None,
+    ) -> None:
+        if not 1e-7 <= accuracy <= 1e-2:
+            raise ValueError(f"accuracy is {accuracy}, but it must lie between 1e-7 and 1e-2.")
+        self._accuracy, self._memory_limit = float(accuracy), float(memory_limit)
+        switches = inputs.Switches(earth_rotation, earth_orbit, finite_arm_length)
+        detectors = inputs.network(interferometers, switches, sft_files)
+        inputs.check_duration(detectors, waveform_generator)
+        self._warn_if_frozen = earth_rotation is None
+        self._generator = for_full_grid(waveform_generator, min(ifo.minimum_frequency for ifo in detectors))
+        self._curve_frequencies: dict[str, np.ndarray] = {}
+        self._has_full_grid = inputs.all_periodic(detectors)
+        self._analysis: Analysis | None = None
+        self._state: Any = None
+        super().__init__(
+            detectors,
+            self._generator,
+            time_marginalization=time_marginalization,
+            distance_marginalization=distance_marginalization,
+            phase_marginalization=phase_marginalization,
+            calibration_marginalization=calibration_marginalization,
+            priors=priors,
+            distance_marginalization_lookup_table=distance_marginalization_lookup_table,
+            calibration_lookup_table=calibration_lookup_table,
+            number_of_response_curves=number_of_response_curves,
+            starting_index=starting_index,
+            jitter_time=jitter_time,
+            reference_frame=reference_frame,
+            time_reference=time_reference,
+        )
+        self._refresh()
+
+    def as_jax_function(self) -> Callable[[Mapping[str, Any]], Any]:
+        """Return the log likelihood ratio as a pure JAX function of a dict of bilby's parameters.
+
+        It works under ``jit``, ``vmap`` and ``grad``, for IMRPhenomT and for models made with
+        `source.time_domain_model`. Parameters that the priors fix may be left out. Where
+        `log_likelihood_ratio` would raise, it returns NaN.
+        """
+        self._refresh()
+        return jax_function(self, self._analysis, self._generator)
+
+    @_or_full_grid
+    def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
+        parameters = _fallback_to_parameters(self, parameters)
+        source = source_of(self._generator, parameters)
+        value = self._fast.log_likelihood_ratio(source, self._place(parameters, True), parameters)
+        return float(np.nan_to_num(-np.inf)) if value is None else value
+
+    def noise_log_likelihood(self) -> float:
+        self._refresh()
+        return super().noise_log_likelihood()
+
+    @_or_full_grid
+    def calculate_snrs(
+        self,
+        waveform_polarizations: Mapping[str, np.ndarray],
+        interferometer: Interferometer,
+        return_array: bool = True,
+        parameters: Parameters | None = None,
+    ) -> Any:
+        parameters = _fallback_to_parameters(self, parameters)
+        rows = [
+            n
+            for n, known in enumerate(self.interferometers)
+            if known.strain_data is interferometer.strain_data
+        ]
+        if not (
+            isinstance(waveform_polarizations, Deferred) and waveform_polarizations.made is None and rows
+        ):
+            return super().calculate_snrs(waveform_polarizations, interferometer, return_array, parameters)
+        # Until a marginalised time has been recovered, bilby holds it at the start of the data.
+        unrecovered = self.time_marginalization and parameters["geocent_time"] == self._fast.start_time
+        at = self._place({**parameters, **self._sky(parameters)}, unrecovered)
+        source = source_of(self._generator, waveform_polarizations.parameters)
+        data, power = self._fast.recalibrated(self._fast.integrands(source, at, parameters), parameters)
+        overlap, scale = data[rows[0]].sum(), waveform_polarizations.scale
+        d_inner_h = scale * complex(overlap.real, -overlap.imag)
+        h_inner_h = scale**2 * max(float(power[len(power) // 2, rows[0]].sum()), 0.0)
+        return self._CalculatedSNRs(
+            d_inner_h=d_inner_h,
+            optimal_snr_squared=h_inner_h,
+            complex_matched_filter_snr=d_inner_h / math.sqrt(h_inner_h) if h_inner_h else 0j,
+        )
+
+    @_or_full_grid
+    def compute_per_detector_log_likelihood(self, parameters: Parameters | None = None) -> Parameters:
+        parameters = _fallback_to_parameters(self, parameters)
+        (data, power), at = self._marginal_integrands(parameters)
+        parameters.update(self.get_sky_frame_parameters(parameters))
+        for n, interferometer in enumerate(self.interferometers):
+            alone = (np.arange(len(self.interferometers)) == n)[:, None]
+            value = self._fast.engine.marginalisation(
+                Integrands(data * alone, power * alone), at.distance, at.jitter
+            )
+            parameters[f"{interferometer.name}_log_likelihood"] = float(value)
+        return parameters.copy()
+
+    @_or_full_grid
+    def get_calibration_log_likelihoods(
+        self, signal_polarizations: Any = None, parameters: Parameters | None = None
+    ) -> np.ndarray:
+        integrands, at = self._marginal_integrands(_fallback_to_parameters(self, parameters))
+        return self._fast.engine.marginalisation.per_curve(integrands, at.distance, at.jitter)
+
+    @_or_full_grid
+    def generate_time_sample_from_marginalized_likelihood(
+        self, signal_polarizations: Any = None, parameters: Parameters | None = None
+    ) -> float:
+        parameters = _fallback_to_parameters(self, parameters)
+        integrands, at = self._marginal_integrands(parameters)
+        parameters.update(self.get_sky_frame_parameters(parameters))
+        times, log_likelihood = self._fast.fine_times(self._fast.recalibrated(integrands, parameters), at)
+        density = self.priors["geocent_time"].prob(times)
+        times, log_likelihood, density = (values[density > 0] for values in (times, log_likelihood, density))
+        density = density * np.exp(log_likelihood - log_likelihood.max())
+        # As bilby does, keep what is within a thousandth of the peak, and at least three points.
+        kept = density > density.max() / 1000
+        if kept.sum() < 3:
+            kept = np.convolve(kept, np.ones(3), "same") > 0
+        return Interped(times[kept], density[kept]).sample()
+
+    @property
+    def meta_data(self) -> dict[str, Any]:
+        self._refresh()
+        settings = {
+            "version": __version__,
+            "route": "full grid" if self._analysis is None else "sft",
+            "accuracy": self._accuracy,
+            "bins": 0 if self._analysis is None else len(self._analysis.plan.frequencies),
+            **inputs.switches_by_name(self.interferometers),
+        }
+        return {**super().meta_data, "waveform_generator_class": type(self._generator), "bilby_sft": settings}
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._refresh()
+        return {**vars(self), "_state": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._state = self._current_state()
+
+    @property
+    def _fast(self) -> Analysis:
+        assert self._analysis is not None
+        return self._analysis
+
+    def _sky(self, parameters: Parameters) -> Mapping[str, Any]:
+        plain = self.reference_frame == "sky" and self.reference_ifo is None
+        return parameters if plain or "ra" in parameters else self.get_sky_frame_parameters(parameters)
+
+    def _place(self, parameters: Parameters, marginalised: bool) -> Extrinsic:
+        if marginalised and self.time_marginalization:
+            jitter = parameters["time_jitter"] if self.jitter_time else 0.0
+            parameters = {**parameters, "time_jitter": jitter, "geocent_time": self._fast.start_time + jitter}
+        sky = self.get_sky_frame_parameters(parameters) if marginalised else parameters
+        return self._fast.extrinsic(parameters, sky, marginalised)
+
+    def _marginal_integrands(self, parameters: Parameters) -> tuple[Integrands, Extrinsic]:
+        at = self._place(parameters, True)
+        return self._fast.integrands(source_of(self._generator, parameters), at, parameters), at
+
+    def _current_state(self) -> tuple:
+        generator = self.waveform_generator
+        return (
+            [data_state(interferometer) for interferometer in self.interferometers],
+            generator,
+            generator.frequency_domain_source_model,
+            dict(generator.waveform_arguments),
+        )
+
+    def _refresh(self) -> None:
+        """Make the SFTs, if the data or the waveform's settings have changed since they were made."""
+        try:
+            if self._state == self._current_state():
+                return
+        except ValueError:  # an array among the waveform arguments was replaced
+            pass
+        if not isinstance(self.waveform_generator, DeferredGenerator):
+            self._generator = self.waveform_generator
+        self._noise_log_likelihood_value = None
+        self._check_set_duration_and_sampling_frequency_of_waveform_generator()
+        try:
+            self._analysis = Analysis(self._request())
+        except FullGridOnly as reason:
+            inputs.check_full_grid(
+                self.interferometers, reason, self._has_full_grid, self.time_marginalization
+            )
+            logger.info(f"SFTLikelihood sums on the full grid, because {reason}.")
+            self._analysis, self.waveform_generator = None, self._generator
+            if self.time_marginalization:
+                super()._setup_time_marginalization()
+        else:
+            self.waveform_generator = DeferredGenerator(self._generator)
+            if self._warn_if_frozen:
+                inputs.warn_if_rotation_matters(self.interferometers, self._analysis.plan)
+                self._warn_if_frozen = False
+        self._state = self._current_state()
+
+    def _request(self) -> Request:
+        first = self.interferometers[0]
+        times = distance = curves = None
+        if self.time_marginalization:
+            times = options.Times.of(
+                self.priors["geocent_time"], first.start_time, first.duration, self._delta_tc
+            )
+        if self.distance_marginalization:
+            distance = options.distance_lookup(self._interp_dist_margd_loglikelihood, self._ref_dist)
+        if self.calibration_marginalization:
+            curves = {
+                name: (at, self.calibration_draws[name]) for name, at in self._curve_frequencies.items()
+            }
+        return Request(
+            interferometers=[inputs.as_sft(interferometer) for interferometer in self.interferometers],
+            generator=self._generator,
+            waveform=sparse_waveform(self._generator),
+            priors=self.priors,
+            mergers=inputs.merger_times(self.priors, self.time_reference, first, times),
+            times=times,
+            distance=distance,
+            curves=curves,
+            phase=bool(self.phase_marginalization),
+            accuracy=self._accuracy,
+            memory_limit=self._memory_limit,
+            may_decline=self._has_full_grid and not inputs.any_moving(self.interferometers),
+        )
+
+    def _setup_time_marginalization(self) -> None:
+        # bilby's arrays span the whole segment. They are made only if the full grid is used.
+        self._delta_tc = 2 / self.waveform_generator.sampling_frequency
+
+    def _setup_calibration_marginalization(self, calibration_lookup_table: Any, priors: Any = None) -> None:
+        detectors = self.interferometers
+        frequencies = self._generator.duration * self._generator.sampling_frequency / 2
+        if not self._has_full_grid or frequencies * self.number_of_response_curves > _LARGEST_CURVE_TABLE:
+            try:
+                sparse_waveform(self._generator)
+            except FullGridOnly:
+                pass
+            else:
+                self._interferometers, self._has_full_grid = (
+                    list(map(options.coarse_stand_in, detectors)),
+                    False,
+                )
+        try:
+            super()._setup_calibration_marginalization(calibration_lookup_table, priors)
+            self._curve_frequencies = {
+                ifo.name: ifo.frequency_array[ifo.frequency_mask] for ifo in self.interferometers
+            }
+        finally:
+            self._interferometers = detectors
+        for interferometer in detectors:
+            interferometer.calibration_model = calibration.Recalibrate()
+
+    def _calculate_noise_log_likelihood(self) -> float:
+        if inputs.all_periodic(self.interferometers):
+            return super()._calculate_noise_log_likelihood()
+        return sum(inputs.as_sft(ifo)._noise_log_likelihood() for ifo in self.interferometers)
+
+    def _rescale_signal(self, signal: Any, new_distance: float) -> None:
+        if isinstance(signal, Deferred) and signal.made is None:
+            signal.scale *= self._ref_dist / new_distance
+        else:
+            super()._rescale_signal(signal, new_distance)
