@@ -108,7 +108,8 @@ def antenna_patterns(
     Parameters
     ----------
     detector: str or bilby.gw.detector.Interferometer
-        An interferometer, the name of one in bilby, "LISA_A" or "LISA_E".
+        An interferometer, the name of one in bilby, "LISA_A" or "LISA_E". The switches of an
+        `SFTInterferometer` have no effect here.
     times: array_like
         In s after ``geocent_time``, along the last axis. Other axes broadcast with the angles into a batch.
     ra, dec, psi: array_like
@@ -210,8 +211,9 @@ def _failed(result: Array) -> bool:
 
 
 def _response(detector: Any, epoch: float) -> Response:
-    if isinstance(detector, str) and detector.startswith("LISA_"):
-        return lisa_response(detector.removeprefix("LISA_"), epoch)
+    name = getattr(detector, "name", detector)
+    if isinstance(name, str) and name.startswith("LISA_"):
+        return lisa_response(name.removeprefix("LISA_"), epoch)
     if isinstance(detector, str):
         from bilby.gw.detector import get_empty_interferometer
 

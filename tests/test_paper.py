@@ -84,6 +84,9 @@ def test_lisas_patterns_change_and_repeat_in_a_year():
     assert plus[2] == pytest.approx(float(plus[0]), abs=1e-6)
     assert abs(plus[1] - plus[0]) > 0.01
     assert 10 < abs(delay[1]) < 1000
+    channel = bilby.gw.detector.get_empty_interferometer("H1")
+    channel.name = "LISA_A"
+    np.testing.assert_array_equal(paper.antenna_patterns(channel, times, 1.0, 0.2, 0.5, 1.8e9)[0], plus)
 
 
 def test_example_reproduces_the_papers_tables_and_errors(tmp_path, monkeypatch, capsys):
