@@ -69,7 +69,8 @@ class SFTLikelihood(GravitationalWaveTransient):
     finite_arm_length: bool, optional
         Include the time that light spends in the arms.
     accuracy: float, optional
-        The error that the windows may make, as a fraction of the template, from 1e-7 to 1e-2.
+        The relative error allowed in the inner products, from 1e-7 to 1e-2. lnL is off by less than
+        this times the squared SNR.
     memory_limit: float, optional
         Refuse an analysis that would need more than this many GB.
     sft_files: dict, optional
@@ -96,7 +97,7 @@ class SFTLikelihood(GravitationalWaveTransient):
         earth_rotation: bool | None = None,
         earth_orbit: bool | None = None,
         finite_arm_length: bool | None = None,
-        accuracy: float = 1e-4,
+        accuracy: float = 1e-5,
         memory_limit: float = 8.0,
         sft_files: Mapping[str, str] | None = None,
     ) -> None:

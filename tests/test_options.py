@@ -256,5 +256,5 @@ def test_meta_data_extends_that_of_bilby(pair):
     meta_data = ours.meta_data
     settings = meta_data.pop("bilby_sft")
     assert meta_data == theirs.meta_data
-    assert (settings["version"], settings["accuracy"]) == (__version__, 1e-4)
+    assert (settings["version"], settings["accuracy"]) == (__version__, 1e-5)
     assert settings["earth_rotation"] == {"H1": False, "L1": False}

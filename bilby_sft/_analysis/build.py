@@ -25,7 +25,7 @@ from .generator import FullGridOnly
 from .options import Curves, Times, check_calibration_model, marginalised_calibration, sampled_calibration
 from .reach import coverage_of, longest_lag, sources_in_prior
 
-# Where ⟨h|h⟩ depends on the merger time, it is found at shifts this many cycles of the lowest frequency apart.
+# Where ⟨h|h⟩ depends on the merger time, it is found every so many cycles of the lowest frequency.
 _KNOT_CYCLES = 0.5
 # A moving detector is taken at one of the marginalised times. This far from it, in cycles of the highest
 # frequency, the Earth's Doppler shift has turned the phase by 0.01 rad.

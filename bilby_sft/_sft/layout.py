@@ -8,6 +8,7 @@ The window's edges are error functions. Seen through a chirp, an edge of width s
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -19,10 +20,13 @@ from .coverage import LOWEST_BIN, Coverage
 
 # SFTs blended for each bin, with B-spline weights. More would allow a longer hop, and cost time.
 BLEND = 3
-# The hop between SFTs, in edge widths, at an accuracy of 1e-4. Longer saves memory, and adds ripple.
-_HOP = 0.7
+# The hop between SFTs, in edge widths, at an accuracy of 1e-5. Longer saves memory, and adds ripple.
+_HOP = 0.6
 # Bands meet over this fraction of their smear. Narrower saves few bins, and rings for longer.
 _SPLIT = 0.4
+# The smear in frequency is followed for this share of the widths that the edges in time get. The window's
+# own sinc makes it fall faster.
+_SMEAR = 0.87
 # Candidate band edges per octave. A band spans an octave at the most, which bounds what streams keep.
 _EDGES_PER_OCTAVE = 6
 # Gaussian tails are cut at this many widths, below 1e-6.
@@ -89,7 +93,7 @@ def choose_bands(
 ) -> tuple[Band, ...]:
     """Split a frequency range into bands.
 
-    ``accuracy`` is the size, relative to the template, of what the windows may let through or leave out.
+    ``accuracy`` bounds the share of ⟨h|h⟩ that the windows lose or add when the data is the template.
     """
     count = math.ceil(_EDGES_PER_OCTAVE * math.log2(maximum_frequency / minimum_frequency))
     edges = np.geomspace(minimum_frequency, maximum_frequency, count + 1)
@@ -102,7 +106,7 @@ def choose_bands(
             options.append((plans[i][0] + shape.bins, [*plans[i][1], shape]))
         plans.append(min(options, key=lambda option: option[0]))
     shapes = plans[-1][1]
-    splits = [0.0, *(min(a.split, b.split) for a, b in zip(shapes, shapes[1:], strict=False)), 0.0]
+    splits = [0.0, *(min(a.split, b.split) for a, b in itertools.pairwise(shapes)), 0.0]
     return tuple(shape.band(*splits[i : i + 2]) for i, shape in enumerate(shapes))
 
 
@@ -149,9 +153,9 @@ class _Shape:
 def _best_shape(coverage: Coverage, low: float, high: float, accuracy: float) -> _Shape:
     """Scan the width of the window's edge for the fewest bins."""
     widths = math.sqrt(2 * math.log(0.1 / accuracy))  # the error is near a tenth of the Gaussian's tail
-    hop = _HOP * (accuracy / 1e-4) ** (1 / BLEND)
+    hop = _HOP * (accuracy / 1e-5) ** 0.2
     margin = (1 - LOWEST_BIN) * low * np.geomspace(1e-4, 1, 160)
-    edge = widths * math.hypot(1, _SPLIT) / (2 * math.pi * margin)
+    edge = _SMEAR * widths * math.hypot(1, _SPLIT) / (2 * math.pi * margin)
     blended = edge * math.sqrt(1 + BLEND * hop**2 / 12)
     inside = np.geomspace(low, high, 25)
     # What leaks past a band's lower edge fades with distance, so half the margin is what counts.

@@ -82,7 +82,7 @@ class _Stretches(NamedTuple):
         return cls(start, opened, fade_start, fade_end, (fade_end - start) / samples, fine)
 
     def bands(self, inspiral: Inspiral, steps: Float[Array, "harmonic 2 ..."]) -> tuple[Array, Array]:
-        """Return both stretches' tops and the load, from the phase steps in the middle and at the end of the cross-fade."""
+        """Return both stretches' tops and the load, from phase steps at the fade's middle and end."""
         middle, late = steps.swapaxes(0, 1) / (math.tau * self.fine)
         widening = 2 * _STEP_BANDWIDTH / (self.fade_end - self.fade_start)
         bottom = jnp.minimum(middle - widening, inspiral.end_frequency.min() / 3)
