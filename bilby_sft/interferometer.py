@@ -2,24 +2,57 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
 
+import numpy as np
 from bilby.core.utils import logger
-from bilby.gw.detector import Interferometer
+from bilby.gw.detector import (
+    Interferometer,
+    InterferometerStrainData,
+    PowerSpectralDensity,
+    get_empty_interferometer,
+)
+from gwpy.timeseries import TimeSeries
 
+from . import _recording, _stored
 from ._detectors.ground import ground_response
-from ._detectors.lisa import lisa_response
-from ._detectors.protocol import Response
+from ._detectors.lisa import ARM_LENGTH, LISA_MAXIMUM_FREQUENCY, lisa_psd, lisa_response
+from ._detectors.orbit import ORBIT_SPAN
+from ._detectors.protocol import Pointing, Response
+from ._moving import Projector
 from ._sft.data import Data
-from ._strain import data_state, periodic_data
+from ._strain import PreparedStrain, periodic_data, periodic_power
 
-__all__ = ["SFTInterferometer", "data_state"]
+__all__ = ["SFTInterferometer"]
 
 _LISA_CHANNELS = {"LISA_A": "A", "LISA_E": "E"}
+# LISA's PSD is tabulated here, in Hz. Between the points it is off by 1e-5 at the most.
+_LISA_FREQUENCIES = np.geomspace(1e-6, 1.0, 8000)
+_SWITCHES = ("earth_rotation", "earth_orbit", "finite_arm_length")
 
 
 class SFTInterferometer(Interferometer):
-    """A bilby interferometer that turns with the Earth and prepares its data for `SFTLikelihood`."""
+    """A bilby interferometer that turns with the Earth, and prepares its data for `SFTLikelihood`.
+
+    It shares its strain with the interferometer that it wraps, so an injection into one shows in both.
+    To start from a time series, use `from_timeseries`.
+
+    Parameters
+    ----------
+    interferometer: bilby.gw.detector.Interferometer
+        The detector, with or without data.
+    earth_rotation: bool, optional
+        Take antenna patterns and delays at each time, not at the merger. On by default.
+    earth_orbit: bool, optional
+        Include the Doppler shift from the acceleration of the Earth's orbit. Off by default.
+    finite_arm_length: bool, optional
+        Include the time that light spends in the arms. Off by default. For all three switches, the
+        default on wrapping an `SFTInterferometer` is that one's setting.
+    """
 
     def __init__(
         self,
@@ -33,14 +66,237 @@ class SFTInterferometer(Interferometer):
                 f"SFTInterferometer wraps one bilby Interferometer, but was given a "
                 f"{type(interferometer).__name__}. Wrap each detector of a list in turn."
             )
-        vars(self).update(vars(interferometer))
+        self.__dict__.update(vars(interferometer))
         given = (earth_rotation, earth_orbit, finite_arm_length)
-        defaults = getattr(interferometer, "_switches", (True, False, False))
+        for name, value in zip(_SWITCHES, given, strict=True):
+            if value not in (None, True, False):
+                raise ValueError(f"{name} is {value!r}, but it must be True, False or None.")
+        in_space = self.name in _LISA_CHANNELS
+        if in_space and finite_arm_length:
+            raise ValueError(
+                f"{self.name} has only its long-wavelength response. Turn finite_arm_length off."
+            )
+        defaults = getattr(interferometer, "_switches", (not in_space, False, False))
         self._switches: tuple[bool, ...] = tuple(
             default if value is None else bool(value) for value, default in zip(given, defaults, strict=True)
         )
+        self._projector: tuple[tuple, Projector] | None = None
         if self._moving and "optimal_SNR" in self.meta_data and not self.meta_data.get("moving_injection"):
-            _warn_of_frozen_injection(self.name)
+            _warn_once(
+                f"{self.name} holds an injection made with bilby's frozen response, but now has a moving "
+                "one. Inject after wrapping it in SFTInterferometer, or turn the response's switches off."
+            )
+
+    @classmethod
+    def from_timeseries(
+        cls,
+        name: str | Interferometer,
+        strain: TimeSeries | Iterable[TimeSeries],
+        psd: Any = None,
+        asd: Any = None,
+        minimum_frequency: float | None = None,
+        maximum_frequency: float | None = None,
+        *,
+        start_time: float | None = None,
+        duration: float | None = None,
+        segments: Any = None,
+        gates: Any = None,
+        psd_duration: float | None = None,
+        filter_duration: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+        periodic: bool | None = None,
+        earth_rotation: bool | None = None,
+        earth_orbit: bool | None = None,
+        finite_arm_length: bool | None = None,
+    ) -> SFTInterferometer:
+        """Build an interferometer from strain that may have gaps and drifting noise.
+
+        Parameters
+        ----------
+        name: str or bilby.gw.detector.Interferometer
+            One of bilby's detectors, "ET1" to "ET3", "LISA_A" or "LISA_E". An interferometer gives its
+            name, geometry, band and calibration model, and is left unchanged.
+        strain: gwpy.timeseries.TimeSeries, or a list or an iterator of them
+            NaN and the time between two series are gaps. An iterator is read one block at a time.
+        psd, asd: optional
+            A bilby ``PowerSpectralDensity``, a gwpy ``FrequencySeries``, a text file, or a gwpy
+            ``Spectrogram`` for noise that drifts. By default the PSD is the median of all the strain's
+            periodograms, or a running median if ``strain`` is an iterator.
+        minimum_frequency, maximum_frequency: float, optional
+            The band, in Hz. By default it is the detector's, up to the Nyquist frequency.
+        start_time, duration: float, optional
+            The GPS span to analyse; by default the strain's. Any of it without strain is a gap. Give
+            every detector the same span.
+        segments, gates: optional
+            The times to keep, and the times to leave out: (start, end) pairs of GPS times, a gwpy
+            ``SegmentList`` or ``DataQualityFlag``, or a text file.
+        psd_duration: float, optional
+            Follow the noise with a running median over this many seconds of strain.
+        filter_duration: float, optional
+            The length of the whitening filter and of the periodograms, in seconds. About this much is lost
+            after each gap, and 4 / filter_duration Hz at each edge of the band. The default is
+            40 / minimum_frequency, and at least 4.
+        priors: dict, optional
+            Keep only what templates in these priors can need, so that long data takes little memory.
+        periodic: bool, optional
+            Whether to window and transform the strain as one segment, as bilby does. By default that is
+            done on the ground for strain without gaps that has one PSD. Pass False to `append` later,
+            or if the signal runs past either end of the data.
+        earth_rotation, earth_orbit, finite_arm_length: bool, optional
+            As for the class.
+        """
+        self = cls(_empty(name), earth_rotation, earth_orbit, finite_arm_length)
+        # bilby's window rolls off over 0.2 s, which is no window at all in LISA's band.
+        periodic = False if periodic is None and self.name in _LISA_CHANNELS else periodic
+        _recording.set_strain(
+            self,
+            strain,
+            psd,
+            asd,
+            (minimum_frequency, maximum_frequency),
+            start_time=start_time,
+            duration=duration,
+            segments=segments,
+            gates=gates,
+            psd_duration=psd_duration,
+            filter_duration=filter_duration,
+            priors=priors,
+            periodic=periodic,
+        )
+        return self
+
+    @classmethod
+    def from_files(
+        cls,
+        name: str | Interferometer,
+        files: Iterable[str | os.PathLike[str]] | str | os.PathLike[str],
+        channel: str | None = None,
+        format: str | None = None,
+        **kwargs: Any,
+    ) -> SFTInterferometer:
+        """Build an interferometer from frame or HDF5 files, with one file in memory at a time.
+
+        Parameters
+        ----------
+        name: str or bilby.gw.detector.Interferometer
+            As for `from_timeseries`.
+        files: list of paths
+            In order of time. The time between two files is a gap.
+        channel, format: str, optional
+            Passed to gwpy's ``TimeSeries.read``. Open-data HDF5 files need neither.
+        kwargs: dict
+            The other arguments of `from_timeseries`. The data is never periodic.
+        """
+        return cls.from_timeseries(name, _recording.read_files(files, channel, format), **kwargs)
+
+    @classmethod
+    def lisa(
+        cls, channel: str, minimum_frequency: float = 1e-4, maximum_frequency: float = LISA_MAXIMUM_FREQUENCY
+    ) -> SFTInterferometer:
+        """Return LISA's channel "A" or "E" with its instrumental noise curve, and no data yet.
+
+        The band is in Hz. The response is the long-wavelength limit, which holds to 2 mHz.
+        """
+        if channel not in _LISA_CHANNELS.values():
+            raise ValueError(f"LISA has no channel {channel!r} in the long-wavelength limit. Use 'A' or 'E'.")
+        psd = PowerSpectralDensity(_LISA_FREQUENCIES, lisa_psd(_LISA_FREQUENCIES))
+        # bilby needs a site on the Earth. The response does not use it.
+        site = dict(latitude=0.0, longitude=0.0, elevation=0.0, xarm_azimuth=0.0, yarm_azimuth=60.0)
+        band = minimum_frequency, maximum_frequency
+        return cls(Interferometer(f"LISA_{channel}", psd, *band, length=ARM_LENGTH / 1e3, **site))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> SFTInterferometer:
+        """Read a file written by `save`. One that is truncated, altered or too new raises a ValueError."""
+        interferometer, switches = _stored.load(path)
+        return cls(interferometer, *switches)
+
+    def save(self, path: str | os.PathLike[str], priors: Mapping[str, Any] | None = None) -> None:
+        """Write the data, noise, geometry, switches and calibration model to an HDF5 file.
+
+        With ``priors``, only what their templates can need is kept, and the file serves any priors inside
+        them. An earlier file at ``path`` stays whole until the new one is.
+        """
+        _stored.save(self, self._switches, path, priors)
+
+    def append(
+        self,
+        strain: TimeSeries | Iterable[TimeSeries],
+        psd: Any = None,
+        asd: Any = None,
+        *,
+        segments: Any = None,
+        gates: Any = None,
+    ) -> None:
+        """Add later strain to data that is not periodic. Likelihoods pick it up at their next call.
+
+        Parameters
+        ----------
+        strain: gwpy.timeseries.TimeSeries, or a list or an iterator of them
+            Any time between the earlier strain and this is a gap.
+        psd, asd: optional
+            The noise from here on, as for `from_timeseries`. By default the earlier choice goes on.
+        segments: optional
+            The times of this strain to keep. By default they are those given to `from_timeseries`.
+        gates: optional
+            More times to leave out, from here on.
+        """
+        _recording.append_strain(self, strain, psd, asd, segments, gates)
+
+    def antenna_response(self, ra: float, dec: float, time: float, psi: float, mode: str) -> Any:
+        """Return bilby's antenna pattern at one time, for a detector on the Earth."""
+        if self.name in _LISA_CHANNELS:
+            raise ValueError(f"{self.name} is not on the Earth. Use get_detector_response.")
+        return super().antenna_response(ra, dec, time, psi, mode)
+
+    def get_detector_response(
+        self,
+        waveform_polarizations: Mapping[str, np.ndarray],
+        parameters: Mapping[str, Any],
+        frequencies: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the strain of any ``plus`` and ``cross`` polarisations on the full grid, as bilby does.
+
+        A moving detector takes the signal to merge at time zero, and to be no longer than the data.
+        """
+        if not self._moving:
+            return super().get_detector_response(waveform_polarizations, parameters, frequencies)
+        mask, grid = self.frequency_mask, self.frequency_array
+        shapes = {mode: np.shape(values) for mode, values in waveform_polarizations.items()}
+        if frequencies is not None or shapes != dict.fromkeys(["plus", "cross"], grid.shape):
+            raise ValueError(
+                f"{self.name} moves, so it needs 'plus' and 'cross' on its whole grid of {len(grid)} "
+                f"frequencies, and no frequencies=, but was given {shapes}. Give the waveform generator the "
+                "data's duration and sampling frequency, or turn the response's switches off."
+            )
+        stop = len(mask) - int(mask[::-1].argmax())
+        polarisations = np.array([waveform_polarizations[mode][:stop] for mode in ("plus", "cross")], complex)
+        polarisations[~np.isfinite(polarisations) & ~mask[:stop]] = 0
+        merger = float(parameters["geocent_time"] - self.start_time)
+        epoch = self.start_time + self.duration
+        angles = (parameters[key] for key in ("ra", "dec", "psi"))
+        pointing = Pointing._make([*angles, merger - self.duration])
+        moved = self._projector_at(epoch)(polarisations, self.duration, pointing, self.duration - merger)
+        inside = grid[mask]
+        factor = self.calibration_model.get_calibration_factor(
+            inside, prefix=f"recalib_{self.name}_", **parameters
+        )
+        signal = np.zeros(len(grid), complex)
+        signal[mask] = moved[mask[:stop]] * np.exp(-2j * np.pi * merger * inside) * factor
+        return signal
+
+    def inject_signal_from_waveform_polarizations(
+        self, parameters: Mapping[str, Any], injection_polarizations: Mapping[str, np.ndarray]
+    ) -> None:
+        """Add a signal to periodic data, with the response that `SFTLikelihood` uses."""
+        if not self._periodic:
+            raise ValueError(
+                f"{self.name}'s data is not periodic, so it holds no raw strain to inject into. Inject into "
+                "an SFTInterferometer with zero noise, add its time_domain_strain to your strain, and pass "
+                "the sum to from_timeseries."
+            )
+        super().inject_signal_from_waveform_polarizations(parameters, injection_polarizations)
+        self.meta_data["moving_injection"] = self._moving
 
     @property
     def earth_rotation(self) -> bool:
@@ -65,16 +321,32 @@ class SFTInterferometer(Interferometer):
     @property
     def _periodic(self) -> bool:
         """Whether bilby's arrays on the full grid describe the data."""
-        return True
+        return not isinstance(self.strain_data, PreparedStrain)
 
     def _data(self) -> Data:
         """Return the overwhitened strain and the noise weights. Large arrays are made anew each time."""
-        return periodic_data(self)
+        return periodic_data(self) if self._periodic else self.strain_data.data(self)
+
+    def _noise_log_likelihood(self) -> float:
+        """Return −⟨d|d⟩/2."""
+        power = periodic_power(periodic_data(self)) if self._periodic else self.strain_data.data(self).power
+        return -power / 2
 
     def _response(self, epoch: float) -> Response:
         """Return the response, with times counted from a GPS ``epoch`` near the merger."""
         if self.name in _LISA_CHANNELS:
+            if self.maximum_frequency > LISA_MAXIMUM_FREQUENCY:
+                _warn_once(
+                    f"{self.name}'s band reaches {self.maximum_frequency:g} Hz, but its long-wavelength "
+                    f"response holds only to {LISA_MAXIMUM_FREQUENCY:g} Hz. Lower maximum_frequency, unless "
+                    "the data was simulated with this response."
+                )
             return lisa_response(_LISA_CHANNELS[self.name], epoch)
+        if self.earth_orbit and abs(epoch - self.start_time) > ORBIT_SPAN:
+            raise ValueError(
+                f"{self.name}'s data starts {abs(epoch - self.start_time) / 86400:.3g} days from the "
+                f"merger, but earth_orbit covers {ORBIT_SPAN / 86400:g}. Use shorter data, or turn it off."
+            )
         return ground_response(
             self.geometry,
             epoch,
@@ -84,10 +356,37 @@ class SFTInterferometer(Interferometer):
             pattern_time=self.reference_time,
         )
 
+    def _projector_at(self, epoch: float) -> Projector:
+        """Return the compiled response. It is kept, because a forked worker cannot compile."""
+        key = epoch, self.reference_time, self.length, *self.vertex, *self.detector_tensor.ravel()
+        if self._projector is None or self._projector[0] != key:
+            self._projector = key, Projector(self._response(epoch))
+        return self._projector[1]
+
+
+def _empty(name: str | Interferometer) -> Interferometer:
+    """Return a detector that holds no data."""
+    if isinstance(name, Interferometer):
+        empty = copy.copy(name)
+        empty.strain_data = InterferometerStrainData(
+            name.minimum_frequency, name.maximum_frequency, name.strain_data.roll_off
+        )
+        empty.meta_data = {"name": name.name}
+        return empty
+    if not isinstance(name, str):
+        raise TypeError(
+            f"name must be a detector's name or one Interferometer, but is a {type(name).__name__}."
+        )
+    if name in _LISA_CHANNELS:
+        return SFTInterferometer.lisa(_LISA_CHANNELS[name])
+    if name in ("ET1", "ET2", "ET3"):
+        return get_empty_interferometer("ET")[int(name[-1]) - 1]
+    detector = get_empty_interferometer(name)
+    if not isinstance(detector, Interferometer):
+        raise ValueError(f"{name} is several interferometers. Name one of {[ifo.name for ifo in detector]}.")
+    return detector
+
 
 @functools.cache
-def _warn_of_frozen_injection(name: str) -> None:
-    logger.warning(
-        f"{name} holds an injection made with bilby's frozen response, but now has a moving one. Inject "
-        "after wrapping it in SFTInterferometer, or turn the response's switches off."
-    )
+def _warn_once(message: str) -> None:
+    logger.warning(message)

@@ -24,8 +24,12 @@ class Data(Protocol):
         Raises ValueError where that part of the data was not kept.
         """
 
-    def weights(self) -> SFTs:
-        """Return 4 / S(f), as one transform at time zero. Where it varies, this is a typical value."""
+    def weights(self, band: Band | None = None, longest_lag: float = 0.0) -> SFTs:
+        """Return 4 / S(f), as one transform at time zero. Where it varies, this is a typical value.
+
+        To make a band's `bin_weights` or its SFTs at lags up to ``longest_lag`` seconds, pass that band.
+        Without it, data that is not periodic gives a grid too coarse for them, on which lags would wrap.
+        """
 
     def weights_in_time(
         self, band: Band, slots: range, low: float, high: float
@@ -48,7 +52,7 @@ class PeriodicData:
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         return self.overwhitened
 
-    def weights(self) -> SFTs:
+    def weights(self, band: Band | None = None, longest_lag: float = 0.0) -> SFTs:
         return self.inverse_psd
 
     def weights_in_time(

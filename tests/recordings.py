@@ -1,0 +1,137 @@
+"""Simulated strain with gaps, and the likelihood on it as a direct sum over every sample."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import PriorDict, Uniform
+from gwpy.timeseries import TimeSeries
+from scipy.signal import fftconvolve
+from scipy.special import ndtr
+
+import bilby_sft
+from bilby_sft._sft.whitening import NoiseCurve, Whitening
+
+GWOSC = Path(__file__).parents[2] / "shared" / "gwosc"
+
+
+def open_data_file(name):
+    files = list(GWOSC.glob(f"?-{name}_*.hdf5"))
+    if not files:
+        pytest.skip(f"GW151226's open data is not in {GWOSC}")
+    return files[0]
+
+
+def open_data(name):
+    return TimeSeries.read(open_data_file(name), format="hdf5.gwosc")
+
+
+@dataclass
+class Scene:
+    """One source, and a segment of one detector that holds all of its signal."""
+
+    chirp_mass: float = 4.0
+    duration: float = 64.0
+    rate: float = 1024.0
+    low: float = 20.0
+    high: float = 400.0
+    start: float = 1_200_000_000.0
+    name: str = "H1"
+    distance: float = 100.0
+    before_end: float = 2.0
+    rotation: bool = False
+    approximant: str = "IMRPhenomT"
+    mass_ratio: float = 0.8
+
+    def __post_init__(self):
+        self.merger = self.start + self.duration - self.before_end
+        self.truth = dict(chirp_mass=self.chirp_mass, mass_ratio=self.mass_ratio, chi_1=0.02, chi_2=0.01)
+        self.truth.update(luminosity_distance=self.distance, theta_jn=0.7, phase=1.0, psi=0.3)
+        self.truth.update(ra=1.2, dec=0.4, geocent_time=self.merger)
+        self.detector = bilby_sft.interferometer._empty(self.name)
+        self.detector.minimum_frequency, self.detector.maximum_frequency = self.low, self.high
+        self.psd = self.detector.power_spectral_density
+
+    def priors(self, width=0.02):
+        priors = PriorDict(dict(self.truth))
+        priors["chirp_mass"] = Uniform(self.chirp_mass * (1 - width), self.chirp_mass * (1 + width))
+        priors["geocent_time"] = Uniform(self.merger - 0.1, self.merger + 0.1)
+        return priors
+
+    def generator(self):
+        ours = self.approximant == "IMRPhenomT"
+        return bilby.gw.WaveformGenerator(
+            self.duration,
+            self.rate,
+            self.start,
+            bilby_sft.source.phenomt_binary_black_hole if ours else bilby.gw.source.lal_binary_black_hole,
+            parameter_conversion=bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters,
+            waveform_arguments=dict(
+                minimum_frequency=self.low,
+                reference_frequency=2 * self.low,
+                waveform_approximant=self.approximant,
+            ),
+        )
+
+    def periodic(self):
+        """Return the detector with zero noise."""
+        ifo = bilby_sft.SFTInterferometer(bilby_sft.interferometer._empty(self.detector), self.rotation)
+        ifo.set_strain_data_from_zero_noise(self.rate, self.duration, self.start)
+        return ifo
+
+    def signal(self, parameters=None):
+        parameters = parameters or self.truth
+        polarisations = self.generator().frequency_domain_strain(parameters)
+        return np.fft.irfft(self.periodic().get_detector_response(polarisations, parameters)) * self.rate
+
+    def noise(self, seed):
+        size = round(self.duration * self.rate)
+        psd = self.psd.power_spectral_density_interpolated(np.fft.rfftfreq(size, 1 / self.rate))
+        white = np.fft.rfft(np.random.default_rng(seed).normal(size=size))
+        return np.fft.irfft(white * np.sqrt(np.nan_to_num(psd, posinf=0) * self.rate / 2))
+
+    def series(self, values):
+        return TimeSeries(values, t0=self.start, sample_rate=self.rate)
+
+    def build(self, strain, **kwargs):
+        strain = self.series(strain) if type(strain) is np.ndarray else strain
+        kwargs = {"psd": self.psd, "periodic": False, "earth_rotation": self.rotation, **kwargs}
+        return bilby_sft.SFTInterferometer.from_timeseries(self.detector, strain, **kwargs)
+
+    def likelihood(self, *interferometers, **kwargs):
+        kwargs.setdefault("priors", self.priors())
+        return bilby_sft.SFTLikelihood(interferometers, self.generator(), **kwargs)
+
+    def gates(self, gaps):
+        return [(self.start + first, self.start + last) for first, last in gaps]
+
+    def direct(self, gaps=(), epochs=None, filter_duration=4.0):
+        """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with the time that it ends."""
+        whitening = Whitening.lasting(filter_duration, self.rate, self.low, self.high)
+        epochs = epochs or [(NoiseCurve(self.psd.frequency_array, self.psd.psd_array), np.inf)]
+        times, edge = np.arange(round(self.duration * self.rate)) / self.rate, whitening.duration / 80
+        bounds = np.ceil(np.array([0, *np.ravel(gaps), self.duration]) * self.rate).reshape(-1, 2) / self.rate
+        terms, since = [], -np.inf
+        for curve, until in epochs:
+            mask = 0 * times
+            for first, last in bounds:
+                first = max(first + whitening.duration + 4 * edge, since)
+                last = min(last - 1 / self.rate - 4 * edge, until)
+                mask += (ndtr((times - first) / edge) - ndtr((times - last) / edge)) * (first < last)
+            terms.append((whitening.taps(curve), mask))
+            since = until
+
+        def product(a, b):
+            whitened = ((fftconvolve(a, taps), fftconvolve(b, taps), mask) for taps, mask in terms)
+            return sum(mask @ (x * y)[: len(mask)] for x, y, mask in whitened) / (2 * self.rate)
+
+        return product
+
+
+def products(likelihood, parameters, index=0):
+    """Return ⟨d|h⟩, as a complex number, and ⟨h|h⟩."""
+    polarisations = likelihood.waveform_generator.frequency_domain_strain(parameters)
+    snrs = likelihood.calculate_snrs(polarisations, likelihood.interferometers[index], parameters=parameters)
+    return snrs.d_inner_h, snrs.optimal_snr_squared
