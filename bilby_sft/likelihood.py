@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 from bilby.core.likelihood import _fallback_to_parameters
-from bilby.core.prior import Interped
 from bilby.core.utils import logger
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, calibration
 from bilby.gw.likelihood import GravitationalWaveTransient
 
-from ._analysis import inputs, options
+from ._analysis import inputs, options, recovery
 from ._analysis.analysis import Analysis
 from ._analysis.build import Request
 from ._analysis.generator import (
@@ -51,6 +50,16 @@ def _or_full_grid(method: Callable) -> Callable:
 
     choose.__doc__ = inherited.__doc__
     return choose
+
+
+def _unmade(signal: Any) -> bool:
+    return isinstance(signal, Deferred) and signal.made is None
+
+
+def _unknown(what: str, error: ValueError) -> float:
+    """Warn and return NaN. bilby asks these of the injection after sampling, where an error loses the run."""
+    logger.warning(f"{what} are set to NaN. {error}")
+    return math.nan
 
 
 class SFTLikelihood(GravitationalWaveTransient):
@@ -129,6 +138,8 @@ class SFTLikelihood(GravitationalWaveTransient):
             reference_frame=reference_frame,
             time_reference=time_reference,
         )
+        if self.time_marginalization:
+            inputs.warn_if_sky_is_turned(self.interferometers, self.priors["geocent_time"])
         self._refresh()
 
     def as_jax_function(self) -> Callable[[Mapping[str, Any]], Any]:
@@ -155,7 +166,7 @@ class SFTLikelihood(GravitationalWaveTransient):
     @_or_full_grid
     def calculate_snrs(
         self,
-        waveform_polarizations: Mapping[str, np.ndarray],
+        waveform_polarizations: Any,
         interferometer: Interferometer,
         return_array: bool = True,
         parameters: Parameters | None = None,
@@ -166,18 +177,13 @@ class SFTLikelihood(GravitationalWaveTransient):
             for n, known in enumerate(self.interferometers)
             if known.strain_data is interferometer.strain_data
         ]
-        if not (
-            isinstance(waveform_polarizations, Deferred) and waveform_polarizations.made is None and rows
-        ):
+        if not (_unmade(waveform_polarizations) and rows):
             return super().calculate_snrs(waveform_polarizations, interferometer, return_array, parameters)
-        # Until a marginalised time has been recovered, bilby holds it at the start of the data.
-        unrecovered = self.time_marginalization and parameters["geocent_time"] == self._fast.start_time
-        at = self._place({**parameters, **self._sky(parameters)}, unrecovered)
-        source = source_of(self._generator, waveform_polarizations.parameters)
-        data, power = self._fast.recalibrated(self._fast.integrands(source, at, parameters), parameters)
-        overlap, scale = data[rows[0]].sum(), waveform_polarizations.scale
-        d_inner_h = scale * complex(overlap.real, -overlap.imag)
-        h_inner_h = scale**2 * max(float(power[len(power) // 2, rows[0]].sum()), 0.0)
+        try:
+            overlaps, powers = self._products(waveform_polarizations, parameters)
+            d_inner_h, h_inner_h = complex(overlaps[rows[0]]), float(powers[rows[0]])
+        except ValueError as error:
+            d_inner_h = h_inner_h = _unknown(f"{interferometer.name}'s SNRs", error)
         return self._CalculatedSNRs(
             d_inner_h=d_inner_h,
             optimal_snr_squared=h_inner_h,
@@ -187,14 +193,18 @@ class SFTLikelihood(GravitationalWaveTransient):
     @_or_full_grid
     def compute_per_detector_log_likelihood(self, parameters: Parameters | None = None) -> Parameters:
         parameters = _fallback_to_parameters(self, parameters)
-        (data, power), at = self._marginal_integrands(parameters)
+        names = [f"{interferometer.name}_log_likelihood" for interferometer in self.interferometers]
+        try:
+            (data, power), at = self._marginal_integrands(parameters)
+        except ValueError as error:
+            parameters.update(dict.fromkeys(names, _unknown("The detectors' likelihoods", error)))
+        else:
+            marginalise = self._fast.engine.marginalisation
+            with recovery.one_thread():
+                for name, alone in zip(names, np.eye(len(names))[:, :, None], strict=True):
+                    integrands = Integrands(data * alone, power * alone)
+                    parameters[name] = float(marginalise(integrands, at.distance, at.jitter))
         parameters.update(self.get_sky_frame_parameters(parameters))
-        for n, interferometer in enumerate(self.interferometers):
-            alone = (np.arange(len(self.interferometers)) == n)[:, None]
-            value = self._fast.engine.marginalisation(
-                Integrands(data * alone, power * alone), at.distance, at.jitter
-            )
-            parameters[f"{interferometer.name}_log_likelihood"] = float(value)
         return parameters.copy()
 
     @_or_full_grid
@@ -202,7 +212,8 @@ class SFTLikelihood(GravitationalWaveTransient):
         self, signal_polarizations: Any = None, parameters: Parameters | None = None
     ) -> np.ndarray:
         integrands, at = self._marginal_integrands(_fallback_to_parameters(self, parameters))
-        return self._fast.engine.marginalisation.per_curve(integrands, at.distance, at.jitter)
+        with recovery.one_thread():
+            return self._fast.engine.marginalisation.per_curve(integrands, at.distance, at.jitter)
 
     @_or_full_grid
     def generate_time_sample_from_marginalized_likelihood(
@@ -211,15 +222,24 @@ class SFTLikelihood(GravitationalWaveTransient):
         parameters = _fallback_to_parameters(self, parameters)
         integrands, at = self._marginal_integrands(parameters)
         parameters.update(self.get_sky_frame_parameters(parameters))
-        times, log_likelihood = self._fast.fine_times(self._fast.recalibrated(integrands, parameters), at)
-        density = self.priors["geocent_time"].prob(times)
-        times, log_likelihood, density = (values[density > 0] for values in (times, log_likelihood, density))
-        density = density * np.exp(log_likelihood - log_likelihood.max())
-        # As bilby does, keep what is within a thousandth of the peak, and at least three points.
-        kept = density > density.max() / 1000
-        if kept.sum() < 3:
-            kept = np.convolve(kept, np.ones(3), "same") > 0
-        return Interped(times[kept], density[kept]).sample()
+        with recovery.one_thread():
+            times, log_likelihood = self._fast.fine_times(self._fast.recalibrated(integrands, parameters), at)
+        return recovery.draw_time(times, self.priors["geocent_time"].prob(times), log_likelihood)
+
+    @_or_full_grid
+    def generate_distance_sample_from_marginalized_likelihood(
+        self, signal_polarizations: Any = None, parameters: Parameters | None = None
+    ) -> float:
+        parameters = _fallback_to_parameters(self, parameters)
+        parameters.update(self.get_sky_frame_parameters(parameters))
+        if signal_polarizations is None:
+            signal_polarizations = self.waveform_generator.frequency_domain_strain(parameters)
+        overlap, power = self._calculate_inner_products(signal_polarizations, parameters)
+        old = parameters["luminosity_distance"]
+        grid = self._distance_array, self.distance_prior_array
+        new = recovery.draw_distance(*grid, overlap * old, power.real * old**2, self.phase_marginalization)
+        self._rescale_signal(signal_polarizations, new)
+        return new
 
     @property
     def meta_data(self) -> dict[str, Any]:
@@ -239,6 +259,8 @@ class SFTLikelihood(GravitationalWaveTransient):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if isinstance(self.waveform_generator, DeferredGenerator):  # pickling parts it from the real one
+            self.waveform_generator = DeferredGenerator(self._generator)
         self._state = self._current_state()
 
     @property
@@ -258,8 +280,33 @@ class SFTLikelihood(GravitationalWaveTransient):
         return self._fast.extrinsic(parameters, sky, marginalised)
 
     def _marginal_integrands(self, parameters: Parameters) -> tuple[Integrands, Extrinsic]:
+        parameters = self._completed(parameters)
         at = self._place(parameters, True)
         return self._fast.integrands(source_of(self._generator, parameters), at, parameters), at
+
+    def _products(self, signal: Deferred, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Return each detector's ⟨d|h⟩, in bilby's convention, and ⟨h|h⟩."""
+        # Until a marginalised time has been recovered, bilby holds it at the start of the data.
+        unrecovered = self.time_marginalization and parameters["geocent_time"] == self._fast.start_time
+        parameters = self._completed(parameters)
+        # The signal holds its own distance. With this one fixed, the last integrands serve a new distance.
+        at = self._place({**parameters, **self._sky(parameters)}, unrecovered)._replace(distance=1.0)
+        integrands = self._fast.integrands(source_of(self._generator, signal.parameters), at, parameters)
+        data, power = self._fast.recalibrated(integrands, parameters)
+        overlaps, powers = data.sum(1), np.maximum(power[len(power) // 2].sum(1), 0.0)
+        return signal.scale * (overlaps.real - 1j * overlaps.imag), signal.scale**2 * powers
+
+    def _completed(self, parameters: Parameters) -> Parameters:
+        """Add what an injection lacks, since bilby post-processes it too: jitter and calibration errors."""
+        splines = [name for name in self._fast.calibration_names if not name.startswith("recalib_index")]
+        absent = () if any(name in parameters for name in splines) else splines
+        return {"time_jitter": 0.0, **dict.fromkeys(absent, 0.0), **parameters}
+
+    def _calculate_inner_products(self, signal_polarizations: Any, parameters: Parameters) -> tuple:
+        self._refresh()
+        if self._analysis is None or not _unmade(signal_polarizations):
+            return super()._calculate_inner_products(signal_polarizations, parameters)
+        return tuple(part.sum() for part in self._products(signal_polarizations, parameters))
 
     def _current_state(self) -> tuple:
         generator = self.waveform_generator
@@ -359,7 +406,7 @@ class SFTLikelihood(GravitationalWaveTransient):
         return sum(inputs.as_sft(ifo)._noise_log_likelihood() for ifo in self.interferometers)
 
     def _rescale_signal(self, signal: Any, new_distance: float) -> None:
-        if isinstance(signal, Deferred) and signal.made is None:
+        if _unmade(signal):
             signal.scale *= self._ref_dist / new_distance
         else:
             super()._rescale_signal(signal, new_distance)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from bilby.core.prior import Constraint
+from bilby.core.prior import Constraint, Prior
 from bilby.core.utils import logger, radius_of_earth, speed_of_light
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
@@ -21,6 +21,9 @@ from .options import Times
 # The speed of the Earth's surface over that of light, and the phase (rad) from it that earns a warning.
 _DOPPLER = 1.5e-6
 _NOTICEABLE_PHASE = 0.05
+# The Earth's rotation in degrees per second, and the error in right ascension that earns a warning.
+_ROTATION = 360 / 86164.1
+_NOTICEABLE_ANGLE = 0.5
 
 
 class Switches(NamedTuple):
@@ -150,6 +153,19 @@ def warn_if_rotation_matters(interferometers: Sequence[Interferometer], plan: Pl
     if frozen and 2 * math.pi * low * duration * _DOPPLER > _NOTICEABLE_PHASE:
         logger.warning(
             f"Signals in the prior last up to {duration:.0f} s, so the Earth's rotation matters, but "
-            f"{', '.join(frozen)} are frozen as in bilby. For real data pass earth_rotation=True. For bilby's "
-            "own injections pass earth_rotation=False to silence this."
+            f"{', '.join(frozen)} are frozen as in bilby. For real data pass earth_rotation=True. For "
+            "bilby's own injections pass earth_rotation=False to silence this."
+        )
+
+
+def warn_if_sky_is_turned(interferometers: Sequence[Interferometer], prior: Prior) -> None:
+    """Warn where marginalising time takes frozen detectors long before the merger, as bilby does."""
+    frozen = [ifo.name for ifo in interferometers if not as_sft(ifo)._moving]
+    wait = sum(limits(prior)) / 2 - interferometers[0].start_time
+    if frozen and wait * _ROTATION > _NOTICEABLE_ANGLE:
+        logger.warning(
+            f"With time marginalised, {', '.join(frozen)} are taken at the start of the data, as in bilby. "
+            f"That is {wait:.0f} s before the merger, so the right ascension is off by "
+            f"{wait * _ROTATION:.1f} degrees and recovered parameters can be biased. Sample geocent_time, or "
+            "for real data pass earth_rotation=True."
         )
