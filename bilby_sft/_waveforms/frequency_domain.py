@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
+from scipy.ndimage import median_filter
 
 from .._pairs import Pair
 from . import post_newtonian
@@ -19,18 +20,25 @@ from .harmonics import Harmonics, Track
 from .protocol import Source
 
 Multipoles = tuple[tuple[int, int], ...]  # each harmonic's highest ℓ, and its m
-# From a source to h₊ and h× of each harmonic, or to None for a waveform error that is caught.
-Evaluate = Callable[[Source], Sequence[tuple[Complex[np.ndarray, "bin"], ...]] | None]
+Polarisations = Sequence[tuple[Complex[np.ndarray, "bin"], ...]]  # h₊ and h× of each harmonic
+Evaluate = Callable[[Source], Polarisations | None]  # None for a waveform error that is caught
 
 _BINARY_SIZE = 8
-# The model's group delay is measured for this many sources, at every so many frequencies, over this
-# relative step. More of them cost set-up time.
-_PROBED_SOURCES = 96
-_PROBE_STRIDE = 6
+# The model's group delay is measured at this many frequencies per octave, which cost set-up time, over
+# this relative step. The margin is for sources between those measured.
+_PROBES_PER_OCTAVE = 6
 _PROBE_STEP = 1e-7
 _PROBE_MARGIN = 1.2
-# Below this share of its largest f^(7/6)·|h|, a harmonic is too faint for its timing to matter.
+# Below this share of the source's largest f^(7/6)·|h|, a harmonic is too faint for its timing to matter.
 _FAINT = 3e-3
+# The windows are not widened for a source that merges more than this many seconds from its track.
+_LARGEST_SHIFT = 0.5
+# An erratic model's group delay is checked in every call, at this many frequencies.
+_ANCHORS = 8
+
+
+class OffTrack(ValueError):
+    """A model has put one template so far from its track that the SFTs cannot give its likelihood."""
 
 
 @dataclass(frozen=True)
@@ -41,32 +49,53 @@ class FrequencyDomainWaveform:
     multipoles: Multipoles
     band: tuple[float, float]
     precessing: bool = True
+    erratic: bool = False  # whether rare sources, which no probing would find, are shifted far in time
+    vet: Callable[[Sequence[Source]], None] | None = None  # raises if the model is unfit for these sources
 
     def tracks(self, sources: Sequence[Source], frequencies: Float[np.ndarray, "frequency"]) -> Track:
         """Return the tracks, with spreads that also hold the model's measured distance from them."""
         sources = [source for source in sources if _is_physical(source)]
         if not sources:
             raise ValueError("No point of the prior has positive masses and spins of at most 1.")
-        binaries = np.array([_binary(source) for source in sources]).T[..., None, None]
-        time, spread = post_newtonian.track(
-            binaries, self._roots(frequencies), np.array(self.multipoles, float)
-        )
-        probes = frequencies[::_PROBE_STRIDE]
+        if self.vet is not None:
+            self.vet(sources)
+        return self._measured(sources, frequencies)
+
+    def _measured(self, sources: Sequence[Source], frequencies: np.ndarray) -> Track:
+        binaries = np.array([binary_of(source) for source in sources]).T[..., None, None]
+        multipoles = np.array(self.multipoles, float)
+        first, last = _PROBES_PER_OCTAVE * np.log2(frequencies[[0, -1]])
+        probes = 2 ** (np.arange(math.floor(first), math.ceil(last) + 1) / _PROBES_PER_OCTAVE)
+        time, spread = post_newtonian.track(binaries, self._roots(frequencies), multipoles)
+        expected = np.asarray(post_newtonian.track(binaries, self._roots(probes), multipoles).time)
         evaluate = self.prepare(np.outer(probes, [1, 1 + _PROBE_STEP]).ravel())
-        for row, source in enumerate(sources[:_PROBED_SOURCES]):
-            distances = _distances(evaluate, source, probes, time[row, :, ::_PROBE_STRIDE])
-            for harmonic, distance in enumerate(distances):
+        for row, source in enumerate(sources):
+            for harmonic, distance in enumerate(_distances(evaluate, source, probes, expected[row])):
+                if self.erratic:
+                    if distance[distance > 0][-2:].max(initial=0) > _LARGEST_SHIFT:
+                        continue
+                    # The source's neighbours in the prior are shifted as far, and may fade later.
+                    distance[2:] = np.maximum.reduce([distance[2:], distance[1:-1], distance[:-2]])
                 measured = _PROBE_MARGIN * np.interp(frequencies, probes, distance)
                 spread[row, harmonic] = np.maximum(spread[row, harmonic], measured)
         return Track(time, spread)
 
     def on(self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source]) -> tuple[_Feed, _Binned]:
+        lowest, highest = max(frequencies.min(), self.band[0]), min(frequencies.max(), self.band[1])
+        anchors = np.geomspace(lowest, highest, _ANCHORS + 2)[1:-1] if self.erratic else np.empty(0)
         # Bands overlap, and some models insist on strictly rising frequencies.
-        rising, order = np.unique(frequencies, return_inverse=True)
-        feed = _Feed(self.prepare(rising), len(self.multipoles), len(rising))
-        return feed, _Binned(
-            order.astype(np.int32), self._roots(frequencies), np.array(self.multipoles, float)
+        rising, places = np.unique(
+            np.concatenate([frequencies, anchors, anchors * (1 + _PROBE_STEP)]), return_inverse=True
         )
+        order, pairs = np.split(places.astype(np.int32), [len(frequencies)])
+        guard = None
+        if self.erratic:
+            physical = list(filter(_is_physical, sources))
+            spread = np.asarray(self._measured(physical, np.r_[lowest, anchors]).spread).max(axis=0)[:, 1:]
+            # The windows' edges are several cycles wide, so one more cycle does no harm.
+            guard = _Guard(pairs.reshape(2, -1), anchors, self._roots(anchors), spread + 1 / anchors)
+        feed = _Feed(self.prepare(rising), len(self.multipoles), len(rising))
+        return feed, _Binned(order, self._roots(frequencies), np.array(self.multipoles, float), guard)
 
     def _roots(self, frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "harmonic bin"]:
         return np.array([np.cbrt(math.tau * frequencies / m) for _, m in self.multipoles])
@@ -105,14 +134,39 @@ class _Feed:
         harmonics = self.evaluate(source)
         if harmonics is None:
             return False
-        values[:_BINARY_SIZE] = _binary(source)
+        values[:_BINARY_SIZE] = binary_of(source)
         strain = values[_BINARY_SIZE:].view(complex).reshape(self.harmonics, 2, self.bins)
         for row, (plus, cross) in zip(strain, harmonics, strict=True):
             row[0], row[1] = plus[: self.bins], cross[: self.bins]
         return True
 
     def fail(self, source: Source) -> None:
-        raise ValueError(f"The waveform at {dict(source)} is not finite.")
+        if not np.isfinite(self.evaluate(source) or np.nan).all():
+            raise ValueError(f"The waveform at {dict(source)} is not finite.")
+        raise OffTrack(
+            f"The waveform at {dict(source)} is shifted in time, further than the SFTs allow for. NRTidalv3 "
+            "does this near a pole of its tidal fit, for a very deformable star beside a compact one of "
+            "similar mass. Leave such sources out of the priors, or use GravitationalWaveTransient."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Guard:
+    """Compares a template's group delay with its track, at a few frequencies."""
+
+    pairs: Int[np.ndarray, "2 anchor"]  # places of each anchor and its neighbour among the frequencies
+    frequencies: Float[np.ndarray, "anchor"]
+    roots: Float[np.ndarray, "harmonic anchor"]
+    limits: Float[np.ndarray, "harmonic anchor"]  # s
+
+    def holds(self, strain: Float[Array, "harmonic 2 bin 2"], track: Track) -> Bool[Array, ""]:
+        first, second = (Pair(strain[:, :, at, 0], strain[:, :, at, 1]) for at in self.pairs)
+        # Summed over polarisations, so that it has no nulls for a precessing source.
+        turn, power = (second * first.conj()).sum(1), first.power().sum(1) * self.frequencies ** (7 / 3)
+        delay = -jnp.arctan2(turn.imag, turn.real) / (math.tau * _PROBE_STEP * self.frequencies)
+        faint = power <= _FAINT**2 * power.max(axis=1, keepdims=True)
+        return jnp.all(faint | (jnp.abs(delay - track.time) <= self.limits))
 
 
 @jax.tree_util.register_dataclass
@@ -121,16 +175,19 @@ class _Binned:
     order: Int[np.ndarray, "bin"]  # of each bin among the rising frequencies
     roots: Float[np.ndarray, "harmonic bin"]
     multipoles: Float[np.ndarray, "harmonic 2"]
+    guard: _Guard | None
 
     def harmonics(self, values: Float[Array, "value"]) -> Harmonics:
-        strain = values[_BINARY_SIZE:].reshape(len(self.roots), 2, -1, 2)
+        binary, strain = values[:_BINARY_SIZE], values[_BINARY_SIZE:].reshape(len(self.roots), 2, -1, 2)
+        valid = jnp.isfinite(values.sum())
+        if self.guard is not None:
+            valid &= self.guard.holds(strain, post_newtonian.track(binary, self.guard.roots, self.multipoles))
         strain = strain.at[:, :, self.order].get(mode="promise_in_bounds")
         plus, cross = (Pair(strain[:, n, :, 0], strain[:, n, :, 1]) for n in range(2))
-        track = post_newtonian.track(values[:_BINARY_SIZE], self.roots, self.multipoles)
-        return Harmonics(plus, cross, track, jnp.isfinite(values.sum()))
+        return Harmonics(plus, cross, post_newtonian.track(binary, self.roots, self.multipoles), valid)
 
 
-def _binary(source: Source) -> tuple[float, ...]:
+def binary_of(source: Source) -> tuple[float, ...]:
     """Return what `post_newtonian.track` needs, with the heavier body first."""
     bodies = []
     for n in "12":
@@ -142,8 +199,8 @@ def _binary(source: Source) -> tuple[float, ...]:
 
 
 def _is_physical(source: Source) -> bool:
-    mass_1, mass_2, *spins, lambda_1, lambda_2 = _binary(source)
-    return mass_2 > 0 and mass_1 < math.inf and np.all(np.abs(spins) <= 1) and min(lambda_1, lambda_2) >= 0
+    mass_1, mass_2, *spins, lambda_1, lambda_2 = binary_of(source)
+    return mass_2 > 0 and mass_1 < math.inf and max(map(abs, spins)) <= 1 and min(lambda_1, lambda_2) >= 0
 
 
 def _distances(
@@ -159,9 +216,11 @@ def _distances(
         harmonics = evaluate(aligned)
     except RuntimeError:  # how LAL refuses a prior's corner; a sampler that draws one is told
         return
-    for (plus, _), time in zip(harmonics or (), times, strict=False):
-        first, second = plus[: 2 * len(probes)].reshape(-1, 2).T
-        step = 2 * np.pi * _PROBE_STEP * probes
-        size = np.abs(first) * probes ** (7 / 6)
-        distance = np.abs(np.angle(second * first.conj() * np.exp(1j * step * time))) / step
-        yield np.where(size > _FAINT * size.max(), distance, 0.0)
+    if harmonics is None:
+        return
+    first, second = np.moveaxis(np.array(harmonics)[:, 0, : 2 * len(probes)].reshape(len(times), -1, 2), 2, 0)
+    step = 2 * np.pi * _PROBE_STEP * probes
+    size = np.abs(first) * probes ** (7 / 6)
+    distances = np.abs(np.angle(second * first.conj() * np.exp(1j * step * times))) / step
+    # The delay spikes where an amplitude passes zero, though the signal is as smooth there as elsewhere.
+    yield from median_filter(np.where(size > _FAINT * size.max(), distances, 0.0), (1, 3), mode="nearest")

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import cmath
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import lal
@@ -14,9 +15,9 @@ import numpy as np
 from bilby.core.utils import logger, parsec, solar_mass
 from bilby.gw.conversion import bilby_to_lalsimulation_spins
 from bilby.gw.source import set_waveform_dictionary
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Int
 
-from .frequency_domain import FrequencyDomainWaveform
+from .frequency_domain import Evaluate, FrequencyDomainWaveform, Polarisations, binary_of
 from .protocol import Source
 
 _DOMINANT = ((2, 2),)
@@ -37,6 +38,15 @@ _DEFAULTS = {
     "pn_phase_order": -1,
     "pn_amplitude_order": 0,
 }
+# On a grid, and only there, LAL's IMRPhenomX models interpolate unless they are given these.
+NO_INTERPOLATION = {"PhenomXHMThresholdMband": 0.0, "PhenomXPHMThresholdMband": 0.0}
+# Above this PhenomXPrecVersion, LAL integrates the precession from the first frequency asked for.
+_LAST_CLOSED_FORM_VERSION = 300
+# Two calls are matched in time over this relative step. It is unambiguous for shifts of up to 1e5 cycles.
+_MATCHING_STEP = 5e-6
+_PHENOMD_END = 0.2  # frequency × total mass
+# LAL's NRTidalv3 ends the process if it starts near the merger. Up to this share of that frequency is safe.
+_LATEST_START = 0.8
 _DOMAIN_ERROR = "Internal function call failed: Input domain error"
 
 
@@ -46,11 +56,15 @@ def lal_waveform(
     """Return a model of `MODES` for bilby's waveform arguments, as it is on a grid of this duration."""
     settings = {**_DEFAULTS, "maximum_frequency": highest_frequency, **arguments}
     band = float(settings.pop("minimum_frequency")), float(settings.pop("maximum_frequency"))
-    settings["reference_frequency"] = float(settings["reference_frequency"]) or band[0]
-    modes = MODES[settings["waveform_approximant"]]
-    groups = [settings.get("mode_array")]
+    approximant = settings["waveform_approximant"]
+    # Zero means the first frequency asked for, except to TaylorF2, for which it means the coalescence.
+    unset = 0.0 if approximant == "TaylorF2" else band[0]
+    settings["reference_frequency"] = float(settings["reference_frequency"]) or unset
+    modes = MODES[approximant]
+    given = settings.get("mode_array")
+    groups: list[Any] = [given]
     if len(modes) > 1:
-        asked = [tuple(map(int, mode)) for mode in settings.get("mode_array") or ()]
+        asked = [] if given is None else [tuple(map(int, mode)) for mode in given]
         # The aligned model takes the sign of m from its mode array. The precessing one adds both.
         asked = asked or [(ell, sign * m) for ell, m in modes for sign in (1, -1)]
         groups = [[mode for mode in asked if abs(mode[1]) == m] for m in sorted({abs(m) for _, m in asked})]
@@ -58,24 +72,99 @@ def lal_waveform(
     else:
         multipoles = modes
     # NRTidalv3 is timed by the last frequency that it is asked for, so that must be the grid's last.
-    last = (
-        math.floor(band[1] * duration) / duration if "NRTidalv3" in settings["waveform_approximant"] else None
+    # It takes that time from the slope of a Padé fit, which has a pole inside wide priors.
+    erratic = "NRTidalv3" in approximant
+    last = math.floor(band[1] * duration) / duration
+    if approximant.startswith(("IMRPhenomD", "IMRPhenomP")):  # these leave the grid's last frequency empty
+        band = band[0], last - 1 / duration
+    precessing = approximant.startswith(("IMRPhenomP", "IMRPhenomXP"))
+    sequences = _Sequences(settings, groups, last if erratic else None)
+    return FrequencyDomainWaveform(sequences, multipoles, band, precessing, erratic)
+
+
+def detached(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return waveform arguments with their own copy of any LAL dictionary, since bilby writes into it."""
+    copy = dict(arguments)
+    if copy.get("lal_waveform_dictionary") is not None:
+        copy["lal_waveform_dictionary"] = lal.DictDuplicate(copy["lal_waveform_dictionary"])
+    return copy
+
+
+def would_crash(approximant: str, source: Source, first_frequency: float) -> bool:
+    """Return whether LAL must not be asked for this source, on a grid or on a sequence."""
+    if "NRTidalv3" not in approximant:
+        return False
+    mass_1, mass_2, chi_1, chi_2, _, _, lambda_1, lambda_2 = map(float, binary_of(source))
+    if not mass_2 > 0:  # LAL refuses this itself
+        return False
+    merger = lalsimulation.SimNRTunedTidesMergerFrequency_v3(
+        mass_1 + mass_2, lambda_1, lambda_2, mass_1 / mass_2, chi_1, chi_2
     )
-    precessing = settings["waveform_approximant"].startswith(("IMRPhenomP", "IMRPhenomXP"))
-    return FrequencyDomainWaveform(_Sequences(settings, groups, last), multipoles, band, precessing)
+    return first_frequency > _LATEST_START * merger
+
+
+def integrates_precession(arguments: Mapping[str, Any]) -> bool:
+    """Return whether these waveform arguments choose LAL's SpinTaylor angles."""
+    if not arguments["waveform_approximant"].startswith("IMRPhenomXP"):
+        return False
+    dictionary = set_waveform_dictionary(detached({**_DEFAULTS, **arguments}))
+    version = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPrecVersion(dictionary)
+    return version > _LAST_CLOSED_FORM_VERSION
 
 
 @dataclass(frozen=True)
 class _Sequences:
-    """Makes a `_Sequence` for given frequencies."""
+    """Prepares a model for given frequencies."""
 
     settings: dict[str, Any]
     groups: list[Any]  # one mode array per harmonic
     last_frequency: float | None
 
-    def __call__(self, frequencies: Float[np.ndarray, "bin"]) -> _Sequence:
-        extra = [] if self.last_frequency is None else [self.last_frequency]
-        return _Sequence(self.settings, self.groups, np.append(frequencies, extra))
+    def __call__(self, frequencies: Float[np.ndarray, "bin"]) -> Evaluate:
+        sequence = partial(_Sequence, self.settings, self.groups)
+        last = self.last_frequency
+        if last is None:
+            return sequence(frequencies)
+        if frequencies[-1] <= last:
+            return sequence(np.union1d(frequencies, last))
+        below, above = frequencies[frequencies <= last], frequencies[frequencies > last]
+        joint = last * (1 - _MATCHING_STEP), last
+        head = np.union1d(below, joint)
+        # LAL crashes on a sequence that starts after the merger, so the tail starts where the head does.
+        tail = np.r_[head[0], joint, above]
+        places, steps = head.searchsorted(np.concatenate([joint, below])), (above - last) / (last - joint[0])
+        return _Continued(sequence(head), sequence(tail), places, steps)
+
+
+@dataclass(frozen=True)
+class _Continued:
+    """A model that is timed by its last frequency and is zero above it, continued so that it has no edge.
+
+    A second call gives the tail, but for a time and a phase. Two frequencies in both calls fix those.
+    """
+
+    head: _Sequence
+    tail: _Sequence
+    places: Int[np.ndarray, "bin"]  # in the head: of those two, then of the frequencies wanted
+    steps: Float[np.ndarray, "tail"]  # from the second of the two, in units of their distance
+
+    def __call__(self, source: Source) -> Polarisations | None:
+        arguments = self.head.arguments(source)
+        head = self.head.evaluate(source, arguments)
+        if head is None:
+            return None
+        known = np.take(head[0], self.places, axis=1)
+        strain = np.zeros((2, len(self.places) - 2 + len(self.steps)), complex)
+        strain[:, : -len(self.steps)] = known[:, 2:]
+        if known[0, 1] or known[1, 1]:  # otherwise the signal is over
+            tail = self.tail.evaluate(source, arguments)
+            if tail is None:
+                return None
+            more = np.array(tail[0])
+            before, phase = (cmath.phase(np.vdot(more[:, n + 1], known[:, n])) for n in (0, 1))
+            turn = phase + math.remainder(phase - before, math.tau) * self.steps
+            strain[:, -len(self.steps) :] = more[:, 3:] * np.exp(1j * turn)
+        return [tuple(strain)]
 
 
 @dataclass(frozen=True)
@@ -94,7 +183,7 @@ class _Sequence:
         vector = lal.CreateREAL8Vector(len(self.frequencies))
         vector.data = self.frequencies
         dictionaries = [
-            set_waveform_dictionary({**self.settings, "mode_array": group}) for group in self.groups
+            set_waveform_dictionary(detached({**self.settings, "mode_array": group})) for group in self.groups
         ]
         return (
             lalsimulation.GetApproximantFromString(self.settings["waveform_approximant"]),
@@ -102,13 +191,25 @@ class _Sequence:
             dictionaries,
         )
 
-    def __call__(self, source: Source) -> Sequence[tuple[Complex[np.ndarray, "bin"], ...]] | None:
-        approximant, vector, dictionaries = self._lal
+    def __call__(self, source: Source) -> Polarisations | None:
+        return self.evaluate(source, self.arguments(source))
+
+    def arguments(self, source: Source) -> tuple[float, ...]:
+        """Return the numbers that LAL takes, in its order and units."""
+        if would_crash(self.settings["waveform_approximant"], source, self.frequencies[0]):
+            raise RuntimeError(
+                f"The source {dict(source)} merges before the band starts, where NRTidalv3 crashes. Lower "
+                "minimum_frequency, or leave such heavy and deformable stars out of the priors."
+            )
         reference, phase = self.settings["reference_frequency"], float(source["phase"])
         masses = float(source["mass_1"]) * solar_mass, float(source["mass_2"]) * solar_mass
         angles = (source[name] for name in ("theta_jn", "phi_jl", "tilt_1", "tilt_2", "phi_12", "a_1", "a_2"))
         iota, *spins = map(float, bilby_to_lalsimulation_spins(*angles, *masses, reference, phase))
         distance = float(source["luminosity_distance"]) * 1e6 * parsec
+        return phase, *masses, *spins, reference, distance, iota
+
+    def evaluate(self, source: Source, arguments: tuple[float, ...]) -> Polarisations | None:
+        approximant, vector, dictionaries = self._lal
         harmonics = []
         for dictionary in dictionaries:
             dictionary = lal.DictDuplicate(dictionary)  # LAL writes values that depend on the source into it
@@ -121,7 +222,7 @@ class _Sequence:
                 )
             try:
                 plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                    phase, *masses, *spins, reference, distance, iota, dictionary, approximant, vector
+                    *arguments, dictionary, approximant, vector
                 )
             except RuntimeError as error:
                 if not (self.settings["catch_waveform_errors"] and error.args[0] == _DOMAIN_ERROR):
@@ -131,4 +232,8 @@ class _Sequence:
                 )
                 return None
             harmonics.append((plus.data.data, cross.data.data))
+        if approximant == lalsimulation.IMRPhenomD:  # LAL cuts it off on a grid, but not on a sequence
+            end = _PHENOMD_END / ((source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI)
+            for values in harmonics[0]:
+                values[self.frequencies.searchsorted(end) :] = 0
         return harmonics

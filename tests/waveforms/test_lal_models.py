@@ -1,0 +1,207 @@
+"""LAL's models give bilby's likelihood on the SFTs, and whatever cannot is summed on the full grid."""
+
+import copy
+import pickle
+
+import bilby
+import lal
+import lalsimulation
+import numpy as np
+import pytest
+from bilby.core.prior import Uniform
+from models import INTERPOLATED, TIDAL, hard_case, standard
+from workloads import Errors, errors, trial_points, values_at
+
+from bilby_sft import SFTLikelihood
+from bilby_sft._analysis.generator import source_of
+from bilby_sft._waveforms.frequency_domain import OffTrack
+from bilby_sft._waveforms.lal_models import MODES, NO_INTERPOLATION, lal_waveform
+
+FEW = dict(near=8, far=6, steps=4)
+
+
+def small(model, **arguments):
+    """Return the benchmark's hard case, on two detectors and less data."""
+    if model in TIDAL:
+        workload = hard_case(model, "lvk").but(band=(50.0, 1000.0), duration=32.0)
+    else:
+        workload = hard_case(model, "8s").but(chirp_mass=8.0, band=(25.0, 1000.0))
+    return workload.but(detectors=("H1", "V1"), arguments={"reference_frequency": 50.0, **arguments})
+
+
+def build(workload, data=None):
+    interferometers, priors, injection = (data or workload).make()
+    ours = SFTLikelihood(interferometers, workload.generator(), priors=priors)
+    return ours, standard(workload, interferometers, **NO_INTERPOLATION), priors, injection
+
+
+def route(likelihood):
+    return likelihood.meta_data["bilby_sft"]["route"]
+
+
+def dictionary(modes=None, version=102):
+    made = lal.CreateDict()
+    lalsimulation.SimInspiralWaveformParamsInsertPhenomXPrecVersion(made, version)
+    if modes:
+        array = lalsimulation.SimInspiralCreateModeArray()
+        for mode in modes:
+            lalsimulation.SimInspiralModeArrayActivateMode(array, *mode)
+        lalsimulation.SimInspiralWaveformParamsInsertModeArray(made, array)
+    return made
+
+
+@pytest.mark.parametrize("model", MODES)
+def test_every_model_meets_the_accuracy_rule_and_serves_its_whole_prior(model):
+    workload = small(model)
+    ours, reference, priors, injection = build(workload)
+    assert route(ours) == "sft"
+    found = errors(ours, reference, priors, injection, workload.snr, **FEW)
+    assert found.hold, found
+    # Beta variables crowd the prior's faces and corners.
+    for unit in np.random.default_rng(3).beta(0.3, 0.3, (100, len(priors))).clip(1e-3, 1 - 1e-3):
+        point = dict(zip(priors, map(float, priors.rescale(list(priors), unit)), strict=True))
+        assert np.isfinite(ours.log_likelihood_ratio(point))
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments"),
+    [
+        ("TaylorF2", dict(reference_frequency=0, pn_spin_order=4, pn_tidal_order=10, dQuadMon1=3.0)),
+        ("IMRPhenomD", dict(maximum_frequency=100.3, reference_frequency=0)),
+        ("IMRPhenomPv2_NRTidalv2", dict(maximum_frequency=972.8)),
+        ("IMRPhenomXAS_NRTidalv3", dict(maximum_frequency=200.3)),
+        ("IMRPhenomXHM", dict(mode_array=[[2, -2], [3, 3], [3, -3]])),
+        ("IMRPhenomXPHM", dict(mode_array=[[2, 2], [4, 4]], PhenomXPrecVersion=102)),
+    ],
+)
+def test_waveform_arguments_are_honoured(model, arguments):
+    workload = small(model, **arguments)
+    ours, reference, priors, injection = build(workload)
+    assert route(ours) == "sft"
+    found = errors(ours, reference, priors, injection, workload.snr, **FEW)
+    assert found.hold, found
+
+
+def test_a_lal_dictionary_is_honoured_and_left_alone():
+    given = dictionary()
+    named = small("IMRPhenomXPHM", PhenomXPrecVersion=102)
+    interferometers, priors, injection = named.make()
+    generator = small("IMRPhenomXPHM", lal_waveform_dictionary=given).generator()
+    ours = SFTLikelihood(interferometers, generator, priors=priors)
+    expected = standard(named, interferometers, **NO_INTERPOLATION).log_likelihood_ratio(dict(injection))
+    assert route(ours) == "sft"
+    assert ours.log_likelihood_ratio(injection) == pytest.approx(expected, abs=0.2)
+    assert lalsimulation.SimInspiralWaveformParamsLookupModeArray(given) is None
+
+
+@pytest.mark.parametrize("model", INTERPOLATED)
+def test_lal_s_interpolation_is_all_that_parts_its_grid_from_its_sequence(model):
+    workload = hard_case(model, "nsbh" if model in TIDAL else "32s").but(detectors=("H1",))
+    injection = workload.make()[2]
+    generator = workload.generator()
+    indices = np.unique(np.geomspace(21, 150, 300) * workload.duration // 1).astype(int)
+    evaluate = lal_waveform(generator.waveform_arguments, workload.duration, 1024.0).prepare(
+        generator.frequency_array[indices]
+    )
+    ours = sum(plus for plus, _ in evaluate(source_of(generator, injection)))[: len(indices)]
+
+    def distance(arguments):
+        grid = workload.but(arguments=arguments).generator().frequency_domain_strain(injection)["plus"]
+        return np.linalg.norm(ours - grid[indices]) / np.linalg.norm(ours)
+
+    assert distance(NO_INTERPOLATION) < 1e-9 < 1e-6 < distance({})
+
+
+def test_a_frequency_sequence_source_gives_the_likelihood_of_its_grid_twin():
+    workload = small("IMRPhenomXAS_NRTidalv3")
+    interferometers, priors, injection = workload.make()
+    generator = workload.generator(bilby.gw.source.binary_neutron_star_frequency_sequence)
+    del generator.waveform_arguments["minimum_frequency"]
+    ours = pickle.loads(pickle.dumps(SFTLikelihood(interferometers, generator, priors=priors)))
+    points = trial_points(ours, priors, injection, **FEW)
+    reference = standard(workload, interferometers, **NO_INTERPOLATION)
+    assert route(ours) == "sft"
+    assert Errors.of(values_at(ours, points), values_at(reference, points), workload.snr).hold
+
+
+def test_a_misspelt_argument_draws_bilby_s_warning(bilby_log):
+    build(small("IMRPhenomXAS", refrence_frequency=30.0), data=small("IMRPhenomXAS"))
+    assert "Unused waveform_kwargs: {'refrence_frequency': 30.0}" in bilby_log.text
+
+
+@pytest.mark.parametrize("catch", [True, False])
+def test_waveform_errors_are_caught_only_on_request(catch):
+    ours, reference, _, injection = build(small("IMRPhenomXAS", catch_waveform_errors=catch))
+    point = {**injection, "chi_1": 1.5}
+    if catch:
+        assert ours.log_likelihood_ratio(point) == reference.log_likelihood_ratio(point) < -1e300
+    else:
+        with pytest.raises(RuntimeError, match="Input domain error"):
+            ours.log_likelihood_ratio(point)
+
+
+def test_a_template_at_nrtidalv3_s_pole_is_noticed():
+    workload = hard_case("IMRPhenomXAS_NRTidalv3", "nsbh").but(detectors=("H1",))
+    workload = workload.but(priors={**workload.priors, "mass_ratio": Uniform(0.1, 1)})
+    ours, _, _, injection = build(workload)
+    point = {**injection, "chirp_mass": 3.05, "mass_ratio": 0.83, "chi_1": 0.89, "chi_2": 0.27}
+    point["lambda_2"] = 4206.0
+    with pytest.raises(OffTrack, match="shifted in time"):
+        ours._fast.log_likelihood_ratio(
+            source_of(workload.generator(), point), ours._place(point, True), point
+        )
+
+
+def test_a_source_that_would_crash_nrtidalv3_is_refused():
+    workload = small("IMRPhenomXAS_NRTidalv3")
+    workload = workload.but(priors={**workload.priors, "chirp_mass": Uniform(1.19, 200)})
+    ours, _, _, injection = build(workload)
+    with pytest.raises(RuntimeError, match="merges before the band starts"):
+        ours.log_likelihood_ratio({**injection, "chirp_mass": 200.0})
+
+
+def own_model(frequency_array, mass_1, mass_2, luminosity_distance, **kwargs):
+    return bilby.gw.source.lal_binary_black_hole(
+        frequency_array, mass_1, mass_2, luminosity_distance, 0, 0, 0, 0, 0, 0, 1.0, 1.0, **kwargs
+    )
+
+
+SHORT = dict(duration=1.0, chirp_mass=40.0, band=(25.0, 120.0), sampling_frequency=256.0)
+GENTLE = dict(source={}, priors={})
+
+
+@pytest.mark.parametrize(
+    ("workload", "model", "reason"),
+    [
+        (small("IMRPhenomXAS").but(approximant="IMRPhenomTHM", **GENTLE), None, "not among the models"),
+        (small("IMRPhenomXAS"), own_model, "own_model is not known to be a smooth chirp"),
+        (small("IMRPhenomXP", PhenomXPrecVersion=320), None, "SpinTaylor"),
+        (small("IMRPhenomXP", lal_waveform_dictionary=dictionary(version=310)), None, "SpinTaylor"),
+        (small("IMRPhenomXPHM", lal_waveform_dictionary=dictionary([(2, 2)])), None, "differently"),
+        (small("IMRPhenomXPHM").but(**SHORT), None, "the full grid is cheaper"),
+    ],
+    ids=["time domain", "own", "SpinTaylor", "SpinTaylor in a dictionary", "modes in a dictionary", "short"],
+)
+def test_other_sources_are_summed_on_the_full_grid_with_one_log_line(workload, model, reason, bilby_log):
+    interferometers, priors, injection = workload.make()
+    ours = SFTLikelihood(interferometers, workload.generator(model), priors=priors)
+    reference = bilby.gw.GravitationalWaveTransient(copy.deepcopy(interferometers), workload.generator(model))
+    assert ours.log_likelihood_ratio(dict(injection)) == reference.log_likelihood_ratio(dict(injection))
+    (line,) = [message for message in bilby_log.messages if "sums on the full grid" in message]
+    assert reason in line
+
+
+@pytest.mark.parametrize(
+    ("workload", "data"),
+    [
+        (small("IMRPhenomXP", reference_frequency=0), small("IMRPhenomXP")),
+        (small("IMRPhenomXAS", pn_spin_order=4), small("IMRPhenomXAS")),
+        (small("TaylorF2").but(approximant="IMRPhenomXAS"), small("TaylorF2")),
+    ],
+    ids=["precession without a reference frequency", "an order that is not taken", "tides on black holes"],
+)
+def test_what_lal_refuses_in_bilby_is_refused_here(workload, data):
+    ours, reference, _, injection = build(workload, data)
+    for likelihood in (reference, ours):
+        with pytest.raises(RuntimeError, match="Invalid argument"):
+            likelihood.log_likelihood_ratio(dict(injection))
