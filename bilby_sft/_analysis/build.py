@@ -126,7 +126,9 @@ def _check_cost(request: Request, plan: Plan) -> None:
         points = sum(points_needed(band.frequencies, request.times.reach) for band in plan.bands)
         shift_terms = points * request.times.count
     # Our own models cost more on the full grid than on any bins, and only the bins give a JAX function.
-    cost = 0 if isinstance(request.waveform, TimeDomainWaveform) else bins
+    # For the others, one harmonic on one bin costs about what bilby spends on one frequency.
+    harmonics = len(getattr(request.waveform, "multipoles", ())) or 1
+    cost = 0 if isinstance(request.waveform, TimeDomainWaveform) else bins * harmonics
     if request.may_decline and cost + shift_terms / _SHIFT_TERMS_PER_FREQUENCY > grid:
         raise FullGridOnly("the data is so short, or the prior so wide, that the full grid is cheaper")
 
