@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, Prior, PriorDict
+from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, Prior, PriorDict
 from bilby.gw.conversion import (
     chirp_mass_and_mass_ratio_to_component_masses,
     component_masses_to_chirp_mass,
@@ -37,7 +37,9 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     kind = type(priors) if isinstance(priors, PriorDict) else ConditionalPriorDict
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
     priors = kind(dictionary=wanted)
-    keys = [key for key, prior in priors.items() if not isinstance(prior, Constraint)]
+    # A ConditionalPriorDict, such as BBHPriorDict, cannot rescale a fixed parameter.
+    fixed = {key: float(prior.peak) for key, prior in priors.items() if isinstance(prior, DeltaFunction)}
+    keys = [key for key, prior in priors.items() if not isinstance(prior, Constraint | DeltaFunction)]
     constraints = {key: limits(prior) for key, prior in priors.items() if isinstance(prior, Constraint)}
 
     units = np.random.default_rng(0).uniform(size=(_POINTS, len(keys)))
@@ -46,7 +48,7 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     points = []
     for unit in units:
         values = np.hstack([[], *priors.rescale(keys, unit)])
-        point, _ = conversion({key: float(value) for key, value in zip(keys, values, strict=True)})
+        point, _ = conversion({**fixed, **dict(zip(keys, values.tolist(), strict=True))})
         points.append(_constrain_masses(point, constraints))
     return points
 
