@@ -269,7 +269,8 @@ class SFTInterferometer(Interferometer):
                 f"frequencies, and no frequencies=, but was given {shapes}. Give the waveform generator the "
                 "data's duration and sampling frequency, or turn the response's switches off."
             )
-        stop = len(mask) - int(mask[::-1].argmax())
+        # A sharp cut rings at all times, so it is made a little above the band.
+        stop = round(1.02 * (len(mask) - int(mask[::-1].argmax())))
         polarisations = np.array([waveform_polarizations[mode][:stop] for mode in ("plus", "cross")], complex)
         polarisations[~np.isfinite(polarisations) & ~mask[:stop]] = 0
         merger = float(parameters["geocent_time"] - self.start_time)

@@ -108,7 +108,7 @@ class Scene:
         return [(self.start + first, self.start + last) for first, last in gaps]
 
     def direct(self, gaps=(), epochs=None, filter_duration=4.0):
-        """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with the time that it ends."""
+        """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with its end time."""
         whitening = Whitening.lasting(filter_duration, self.rate, self.low, self.high)
         epochs = epochs or [(NoiseCurve(self.psd.frequency_array, self.psd.psd_array), np.inf)]
         times, edge = np.arange(round(self.duration * self.rate)) / self.rate, whitening.duration / 80

@@ -25,8 +25,6 @@ CHUNK = 512
 _PASSED = 0.8
 # Error-function edges are complete, to 3e-7, this many widths either side of their middle.
 _TAIL = 5.0
-# Of the levels that hold the same times as a faster one, only one in this many is kept, for speed.
-_THINNING = 3
 # What is read from a level fades out over this many filter durations. A sharper cut would leak to the
 # edges of the band, where the filter has left nothing.
 _FADE = 2.0
@@ -101,9 +99,7 @@ def empty_levels(whitening: Whitening, retention: Retention | None) -> tuple[Lev
     levels: list[Level] = []
     while not levels or _PASSED * rate > 2 * whitening.minimum_frequency:
         top = _PASSED * rate if levels else math.inf
-        level = Level(rate, top, (-math.inf, math.inf), _FADE * whitening.duration, {})
-        if retention is not None or len(levels) == 0 or levels[-1].rate / rate >= 2**_THINNING:
-            levels.append(level)
+        levels.append(Level(rate, top, (-math.inf, math.inf), _FADE * whitening.duration, {}))
         rate /= 2
     return cut_levels(tuple(levels), whitening, retention)
 

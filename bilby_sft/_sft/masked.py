@@ -7,6 +7,7 @@ are zero wherever a filter would touch missing data, and elsewhere they sum to o
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -61,6 +62,8 @@ class MaskedData:
         times = np.array(slots) * band.hop
         reach = weights.margin(band, self.whitening)
         self._level(band, times[0] - reach, times[-1] + reach)
+        if band.high >= min(high, self.whitening.maximum_frequency) * (1 - 1e-9):
+            self._warn_of_edges(times[0], times[-1])
         total = np.zeros((len(times), band.bins))
         for response, intervals in self.filters:
             span = intervals[0][0] - reach - self.whitening.duration, intervals[-1][1] + reach
@@ -91,6 +94,20 @@ class MaskedData:
         tops = [level.top for level in self.levels if level.overlaps(intervals[0][0], intervals[-1][1])]
         top = min(max(tops, default=0.0), whitening.maximum_frequency) + weights.widest_shift(whitening)
         return Filter(response[: math.ceil(top * OVERSAMPLING * whitening.duration)].copy(), intervals)
+
+    def _warn_of_edges(self, earliest: float, latest: float) -> None:
+        """Warn if the mask changes during the last cycles, where a signal has no one time per frequency."""
+        times, counts = np.unique(
+            [time for _, spans in self.filters for time in np.ravel(spans)], return_counts=True
+        )
+        edges, near = times[counts == 1], 3 * self.whitening.edge
+        for edge in edges[(edges > earliest - near) & (edges < latest + near)][:1]:
+            warnings.warn(
+                f"The usable data starts or stops {edge:.6g} s after start_time, where templates in the "
+                "prior may be merging. For those that are, ⟨h|h⟩ can be off by several per cent. Narrow the "
+                "prior on geocent_time, or move the gap's edge away from the merger with a gate.",
+                stacklevel=2,
+            )
 
     def _level(self, band: Band, earliest: float, latest: float) -> Level:
         """Return the slowest level that holds a band, if it has all that was recorded between two times."""
