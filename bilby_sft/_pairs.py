@@ -8,13 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +66,7 @@ class Pair:
         return jax.lax.complex(*jnp.broadcast_arrays(self.real, self.imag))
 
 
+@jax.custom_jvp
 def phasor(cycles: ArrayLike) -> Pair:
     """Return exp(2πi·cycles), to 1e-10."""
     # Taylor series on an eighth of a turn either side of zero, then two doublings.
@@ -80,6 +83,12 @@ def phasor(cycles: ArrayLike) -> Pair:
     return Pair(cosine, sine)
 
 
+@phasor.defjvp
+def _phasor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    value = phasor(*primals)
+    return value, Pair(-value.imag, value.real) * (math.tau * tangents[0])
+
+
 def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
     """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
     *lower, total = terms
@@ -91,3 +100,17 @@ def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
 def namespace(values: Any) -> Any:
     """Return ``jax.numpy`` for a JAX array and ``numpy`` for anything else."""
     return jnp if isinstance(values, jax.Array) else np
+
+
+def contract(rows: Any, matrix: Any) -> Any:
+    """Return ``rows @ matrix.T``. Inside one kernel, XLA is ten times faster a row at a time."""
+    return rows @ matrix.T if namespace(rows) is np else jax.lax.map(lambda row: matrix @ row, rows)
+
+
+def stored(values: Tree) -> Tree:
+    """Return the same arrays, computed once however often they are used.
+
+    XLA repeats any cheap arithmetic in each loop that needs it, but never a division.
+    """
+    one = jax.lax.optimization_barrier(jnp.ones(()))
+    return jax.tree.map(lambda array: array / one, values)

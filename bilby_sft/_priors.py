@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, Prior, PriorDict
+from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, Prior
 from bilby.gw.conversion import (
     chirp_mass_and_mass_ratio_to_component_masses,
     component_masses_to_chirp_mass,
@@ -34,9 +34,8 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     The points are always the same, and bilby's random numbers are left alone. Constraints on the chirp
     mass and the mass ratio are applied; others are not, which can only widen the range.
     """
-    kind = type(priors) if isinstance(priors, PriorDict) else ConditionalPriorDict
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
-    priors = kind(dictionary=wanted)
+    priors = ConditionalPriorDict(dictionary=wanted)
     # A ConditionalPriorDict, such as BBHPriorDict, cannot rescale a fixed parameter.
     fixed = {key: float(prior.peak) for key, prior in priors.items() if isinstance(prior, DeltaFunction)}
     keys = [key for key, prior in priors.items() if not isinstance(prior, Constraint | DeltaFunction)]

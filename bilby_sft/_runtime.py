@@ -121,8 +121,10 @@ def _executable(function: Callable, structure: Any, shapes: tuple, size: int) ->
 
     def kernel(*arrays: jax.Array) -> Any:
         # XLA then emits the whole call as one function, with no scheduler between its loops.
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return body(*arrays)
+        # Marking one result marks the call alone; the context manager would mark all calls inside it too.
+        (first, *rest), results = jax.tree.flatten(body(*arrays))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(results, [first, *rest])
 
     cpu = jax.sharding.SingleDeviceSharding(jax.devices("cpu")[0])
     arguments = [jax.ShapeDtypeStruct(*shape, sharding=cpu) for shape in (*shapes, ((size,), np.float64))]

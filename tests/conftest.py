@@ -27,7 +27,9 @@ def _distance_table(minimum, maximum, phase):
     prior = PowerLaw(2, minimum, maximum)
     distances = np.linspace(minimum, maximum, 10_000)
     scale, weights = prior.rescale(0.5) / distances[::40], prior.prob(distances[::40])
-    overlaps = np.logspace(-5, 10, 800) if phase else np.r_[-np.logspace(3, -3, 400), np.logspace(-3, 10, 400)]
+    overlaps = (
+        np.logspace(-5, 10, 800) if phase else np.r_[-np.logspace(3, -3, 400), np.logspace(-3, 10, 400)]
+    )
     terms = np.outer(overlaps, scale)
     terms = (terms + np.log(i0e(terms)) if phase else terms) + np.log(weights / weights.sum())
     table = np.array([logsumexp(terms - power * scale**2 / 2, axis=1) for power in np.logspace(-5, 10, 400)])

@@ -32,14 +32,18 @@ def data(approximant, duration=4.0):
     workload = BASE.but(approximant=approximant, duration=duration)
     interferometers, priors, injection = workload.make()
     priors["luminosity_distance"] = bilby.core.prior.PowerLaw(2, 200, 4000)
-    points = near_peak(SFTLikelihood(interferometers, workload.generator(), priors=priors), priors, injection, 5, steps=10)
+    points = near_peak(
+        SFTLikelihood(interferometers, workload.generator(), priors=priors), priors, injection, 5, steps=10
+    )
     return workload, interferometers, priors, [*points, priors.sample(), priors.sample()]
 
 
 def add_splines(interferometers, priors):
     for ifo in interferometers:
         ifo.calibration_model = calibration.CubicSpline(f"recalib_{ifo.name}_", *BASE.band, 6)
-        priors.update(bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, *BASE.band, 6, ifo.name))
+        priors.update(
+            bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, *BASE.band, 6, ifo.name)
+        )
 
 
 @pytest.fixture
@@ -60,14 +64,22 @@ def pair(distance_table):
                 options["distance_marginalization_lookup_table"] = table
             switches = {f"{name}_marginalization": True for name in marginalised}
             likelihoods.append(
-                kind(detectors, workload.generator(), priors=sampled, number_of_response_curves=20, **switches, **options)
+                kind(
+                    detectors,
+                    workload.generator(),
+                    priors=sampled,
+                    number_of_response_curves=20,
+                    **switches,
+                    **options,
+                )
             )
         sampled.convert_floats_to_delta_functions()
         bilby.core.utils.random.seed(3)
         drawn = [sampled.sample() for _ in points]
         free = [key for key in sampled if not sampled[key].is_fixed]
         return *likelihoods[::-1], [
-            {**new, **{key: old[key] for key in free if key in old}} for new, old in zip(drawn, points, strict=True)
+            {**new, **{key: old[key] for key in free if key in old}}
+            for new, old in zip(drawn, points, strict=True)
         ]
 
     return make
@@ -76,7 +88,9 @@ def pair(distance_table):
 def assert_same(ours, theirs, points):
     assert ours.meta_data["bilby_sft"]["route"] == "sft"
     for point in points:
-        assert ours.log_likelihood_ratio(point) == pytest.approx(theirs.log_likelihood_ratio(point), abs=0.02, rel=1e-4)
+        assert ours.log_likelihood_ratio(point) == pytest.approx(
+            theirs.log_likelihood_ratio(point), abs=0.02, rel=1e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -101,7 +115,9 @@ def test_all_marginalisations_together_give_the_mean_of_bilby_over_the_curves(pa
         ifo.calibration_model = calibration.CubicSpline(f"recalib_{ifo.name}_", band[0], band[-1], 6)
     for point in points[:2]:
         values = [theirs.log_likelihood_ratio({**point, **draw}) for draw in draws.to_dict("records")]
-        assert ours.log_likelihood_ratio(point) == pytest.approx(logsumexp(values, b=1 / len(values)), abs=0.02)
+        assert ours.log_likelihood_ratio(point) == pytest.approx(
+            logsumexp(values, b=1 / len(values)), abs=0.02
+        )
 
 
 def test_time_marginalisation_without_jitter_matches_bilby(pair):
@@ -118,8 +134,12 @@ def test_time_prior_is_weighed_on_the_same_grid_as_in_bilby(pair, prior):
 
 
 def test_time_prior_over_the_whole_segment_matches_bilby(pair):
-    ours, theirs, points = pair(XAS, ["time"], lambda _, priors: priors.update(geocent_time=Uniform(MERGER - 2, MERGER + 2)))
-    assert ours.log_likelihood_ratio(points[0]) == pytest.approx(theirs.log_likelihood_ratio(points[0]), abs=0.02)
+    ours, theirs, points = pair(
+        XAS, ["time"], lambda _, priors: priors.update(geocent_time=Uniform(MERGER - 2, MERGER + 2))
+    )
+    assert ours.log_likelihood_ratio(points[0]) == pytest.approx(
+        theirs.log_likelihood_ratio(points[0]), abs=0.02
+    )
 
 
 @pytest.mark.parametrize("approximant", [XAS, PHENOMT])
@@ -132,7 +152,9 @@ def test_precomputed_calibration_curves_match_bilby(pair):
         bilby.core.utils.random.seed(4)
         for ifo in interferometers:
             band = ifo.frequency_array[ifo.frequency_mask]
-            ifo.calibration_model = calibration.Precomputed.constant_uncertainty_spline(0.1, 0.1, band, 6, ifo.name, 9)
+            ifo.calibration_model = calibration.Precomputed.constant_uncertainty_spline(
+                0.1, 0.1, band, 6, ifo.name, 9
+            )
             priors[f"recalib_index_{ifo.name}"] = bilby.core.prior.Categorical(9)
 
     assert_same(*pair(XAS, change=change))
@@ -156,7 +178,13 @@ def test_curves_drawn_on_a_coarse_grid_give_what_bilby_gets_from_their_file(pair
         detectors, sampled = copy.deepcopy(interferometers), priors.copy()
         add_splines(detectors, sampled)
         likelihoods.append(
-            kind(detectors, workload.generator(), priors=sampled, calibration_marginalization=True, number_of_response_curves=20)
+            kind(
+                detectors,
+                workload.generator(),
+                priors=sampled,
+                calibration_marginalization=True,
+                number_of_response_curves=20,
+            )
         )
     assert likelihoods[0].calibration_draws["H1"].shape == (20, 1000)
     assert_same(*likelihoods, points)
@@ -170,7 +198,9 @@ def use_baseline(_, priors):
 
 def test_reference_frame_and_time_reference_match_bilby(pair):
     ours, theirs, points = pair(XAS, change=use_baseline, reference_frame="H1L1", time_reference="L1")
-    edges = [{**points[0], "L1_time": MERGER + side * 0.1, "zenith": z} for side in (-1, 1) for z in (0.3, 2.8)]
+    edges = [
+        {**points[0], "L1_time": MERGER + side * 0.1, "zenith": z} for side in (-1, 1) for z in (0.3, 2.8)
+    ]
     assert_same(ours, theirs, points + edges)
 
 
@@ -188,7 +218,9 @@ def test_parameters_held_as_state_and_the_noise_term_match_bilby(pair):
     assert ours.log_likelihood() == pytest.approx(theirs.log_likelihood(points[0]), abs=0.02)
 
 
-@pytest.mark.parametrize("marginalised", [("time",), ("time", "phase", "distance"), ("phase", "calibration")], ids=str)
+@pytest.mark.parametrize(
+    "marginalised", [("time",), ("time", "phase", "distance"), ("phase", "calibration")], ids=str
+)
 def test_recovered_parameters_match_bilby_draw_by_draw(pair, marginalised):
     ours, theirs, points = pair(XAS, marginalised)
     tolerances = dict(geocent_time=5e-6, phase=0.01, luminosity_distance=1.0, recalib_index=0)
@@ -215,7 +247,9 @@ def test_time_and_calibration_are_recovered_from_their_joint_posterior(pair):
         turns = np.outer(times - point["geocent_time"], ifo.frequency_array)
         logs += [ifo.inner_product(signal * np.exp(-2j * np.pi * turn)).real for turn in turns]
     expected = bilby.core.prior.Interped(times, np.exp(logs - logs.max())).sample(2000)
-    found = [ours.generate_time_sample_from_marginalized_likelihood(parameters=dict(point)) for _ in range(300)]
+    found = [
+        ours.generate_time_sample_from_marginalized_likelihood(parameters=dict(point)) for _ in range(300)
+    ]
     assert ks_2samp(found, expected).pvalue > 1e-3
 
 
@@ -229,7 +263,13 @@ def test_post_processing_matches_bilby_without_a_full_grid_waveform(pair, approx
         tables.append(bilby.gw.conversion.generate_all_bbh_parameters(pd.DataFrame(points[:4]), likelihood))
         monkeypatch.setattr(bilby.gw.WaveformGenerator, "_calculate_strain", None)
     assert list(tables[1]) == list(tables[0])
-    for name in ("H1_log_likelihood", "L1_optimal_snr", "H1_matched_filter_snr", "L1_matched_filter_snr", "phase"):
+    for name in (
+        "H1_log_likelihood",
+        "L1_optimal_snr",
+        "H1_matched_filter_snr",
+        "L1_matched_filter_snr",
+        "phase",
+    ):
         np.testing.assert_allclose(tables[1][name], tables[0][name], atol=0.03, err_msg=name)
 
 
@@ -238,7 +278,8 @@ def test_polarisations_from_elsewhere_are_used_as_given(pair):
     deferred = ours.waveform_generator.frequency_domain_strain(points[0])
     for polarisations in ({name: 2 * strain for name, strain in deferred.items()}, deferred):
         mine, expected = (
-            one.calculate_snrs(polarisations, one.interferometers[0], parameters=points[0]) for one in (ours, theirs)
+            one.calculate_snrs(polarisations, one.interferometers[0], parameters=points[0])
+            for one in (ours, theirs)
         )
         assert mine.d_inner_h == expected.d_inner_h
 

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from bilby.core.prior import Prior
 from bilby.gw import WaveformGenerator, conversion
 from bilby.gw.likelihood import GravitationalWaveTransient
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .._detectors.frame import baseline_frame
 from .._detectors.ground import ground_response
 from .._detectors.protocol import Pointing
-from .._products.engine import SOUND, evaluate
+from .._products.engine import SOUND, Engine, evaluate
 from .._waveforms.time_domain import TimeDomainWaveform
 from .analysis import Analysis
 from .generator import source_in
@@ -32,7 +33,7 @@ def jax_function(
             "as_jax_function needs a waveform that is written in JAX: IMRPhenomT, or a model made with "
             "bilby_sft.source.time_domain_model."
         )
-    feed, engine = analysis.feed, jax.tree.map(jnp.asarray, analysis.engine)
+    feed, of_values = analysis.feed, _of_values(analysis.engine)
     convert = _conversion(generator.parameter_conversion)
     fixed = _fixed(likelihood)
     sky = _sky(likelihood, analysis.start_time)
@@ -51,10 +52,28 @@ def jax_function(
                 f"The likelihood needs {error.args[0]}, which {sorted(given)} do not give."
             ) from None
         values = jnp.array([*at, *calibration, *(source[name] for name in feed.model.names)], float)
-        (value, verdict), _ = evaluate(engine, values)
-        return jnp.where(verdict == SOUND, value, jnp.nan)
+        return of_values(values)
 
     return log_likelihood_ratio
+
+
+def _of_values(engine: Engine) -> Callable[[Array], Array]:
+    def value(values: Array) -> Array:
+        (log_likelihood, verdict), _ = evaluate(jax.tree.map(jnp.asarray, engine), values)
+        return jnp.where(verdict == SOUND, log_likelihood, jnp.nan)
+
+    if jax.default_backend() != "cpu":
+        return value
+    # On a CPU one template fills the vector units and fits in the cache, so a batch goes one at a time.
+    function = jax.custom_jvp(sequential_vmap(value))
+    with_gradient = sequential_vmap(jax.value_and_grad(value))
+
+    @function.defjvp
+    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        result, gradient = with_gradient(*primals)
+        return result, gradient @ tangents[0]
+
+    return function
 
 
 def _fixed(likelihood: GravitationalWaveTransient) -> dict[str, float]:

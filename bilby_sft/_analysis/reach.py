@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import Constraint, LogUniform, PriorDict, Uniform
+from bilby.core.prior import Constraint, LogUniform, Uniform
 from bilby.gw import WaveformGenerator
 from jaxtyping import Float
 from lal import MTSUN_SI
@@ -31,7 +31,7 @@ def sources_in_prior(
     generator: WaveformGenerator, priors: Mapping[str, Any] | None, minimum_frequency: float, precessing: bool
 ) -> list[Source]:
     """Return distinct sources that mark out the prior. What it leaves open takes every value that fits."""
-    known = priors.copy() if isinstance(priors, PriorDict) else dict(priors or {})
+    known = dict(priors or {})
     defaults = _default_priors(generator.duration, minimum_frequency, precessing)
     while True:
         try:

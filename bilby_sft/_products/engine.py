@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._detectors.calibration import Calibration
 from .._detectors.protocol import Pointing, Response
-from .._pairs import phasor
+from .._pairs import phasor, stored
 from .._waveforms.protocol import BinnedWaveform
 from .inner import Integrands, Network
 from .marginalise import Marginalisation
@@ -64,12 +64,15 @@ def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array
     at = Extrinsic(*head)
     frequencies = engine.network.frequencies
     plus, cross, track, valid = engine.waveform.harmonics(intrinsic)
+    plus, cross, track = stored((plus, cross, track))
 
     signals = []
     for detector, calibration in zip(engine.detectors, calibrations, strict=True):
         time = (at.time if detector.moving else at.frozen_time) - detector.epoch
         seen = detector.response.project(Pointing(at.ra, at.dec, at.psi, time), track.time, frequencies)
-        signal = (plus * seen.plus + cross * seen.cross) * phasor(-frequencies * (at.time + seen.delay))
+        seen = stored(seen)
+        delay = stored(phasor(-frequencies * (at.time + seen.delay)))
+        signal = (plus * seen.plus + cross * seen.cross) * delay
         signals.append(
             signal if detector.calibration is None else signal * detector.calibration.factor(calibration)
         )

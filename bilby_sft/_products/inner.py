@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._pairs import Pair
+from .._pairs import Pair, stored
 from .._waveforms.harmonics import Track
 from .table import Table
 
@@ -46,13 +46,15 @@ class Network:
 
     def integrands(self, signals: Sequence[Pair], times: Float[Array, "harmonic bin"]) -> Integrands:
         """Multiply each detector's harmonics with its SFTs at the given times."""
-        columns = self.strain.read(times)
+        # The sum does not depend on where the windows sit, so their motion needs no gradient.
+        placed = jax.lax.stop_gradient(times)
+        columns = self.strain.read(placed)
         varying = None if self.varying is None else self.varying.read(times[:, None] + self.knots[:, None])
         pairs = list(itertools.combinations(range(len(times)), 2))
-        lags = [self.lags.read(times[a] - times[b]) for a, b in pairs] if self.lags is not None else []
+        lags = [self.lags.read(placed[a] - placed[b]) for a, b in pairs] if self.lags is not None else []
         data, power = [], []
         for n, signal in enumerate(signals):
-            signal = signal * self.scale
+            signal = stored(signal * self.scale)
             data.append((signal * Pair(columns[2 * n], -columns[2 * n + 1])).sum(0))
             typical = self.weights[n]
             weights = typical if varying is None else varying[n]

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.special import i0e
+from tqdm.auto import tqdm
 
 from .._pairs import namespace
+from .._runtime import Compiled, aligned_zeros
 
 
 @jax.tree_util.register_dataclass
@@ -41,9 +45,40 @@ class DistanceLookup:
         return xp.where(row_inside & column_inside, value, -np.inf)
 
 
+def lookup_table(
+    overlaps: Float[np.ndarray, "overlap"],
+    powers: Float[np.ndarray, "power"],
+    scales: Float[np.ndarray, "distance"],
+    weights: Float[np.ndarray, "distance"],
+    phase: bool,
+) -> Float[np.ndarray, "power overlap"]:
+    """Return bilby's table, ten times sooner. ``scales`` is the reference distance over each distance."""
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(weights / weights.sum())
+    column = Compiled(_column, (powers, scales**2 / 2), len(scales))
+    table = np.empty((len(powers), len(overlaps)))
+    for n, overlap in enumerate(tqdm(overlaps, desc="Distance table", delay=2)):
+        terms = aligned_zeros(scales.shape)
+        terms[:] = overlap * scales + log_weights + (np.log(i0e(overlap * scales)) if phase else 0.0)
+        table[:, n] = column(terms)
+    return table
+
+
+def _column(constants: tuple[jax.Array, jax.Array], terms: jax.Array) -> jax.Array:
+    powers, halves = constants
+
+    def entry(power: jax.Array) -> jax.Array:
+        logs = terms - power * halves
+        peak = logs.max()
+        # The floor spares the slow path for numbers that underflow.
+        return peak + jnp.log(jnp.exp(jnp.maximum(logs - peak, -100.0)).sum())
+
+    return jax.lax.map(entry, powers)
+
+
 def _at(values: Any, index: Any) -> Any:
     if isinstance(index, jax.Array):
-        return jax.numpy.asarray(values).at[index].get(mode="promise_in_bounds")
+        return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
     return values[index]
 
 

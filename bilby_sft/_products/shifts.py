@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import BarycentricInterpolator
 
-from .._pairs import Pair, namespace
+from .._pairs import Pair, contract, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -23,9 +23,9 @@ class Shifts:
     few Chebyshev points.
     """
 
-    gathers: tuple[Float[np.ndarray, "bin point"] | None, ...]  # None where a band keeps its own bins
-    cosines: Float[np.ndarray, "point shift"]  # for δ ≥ 0
-    sines: Float[np.ndarray, "point shift"]
+    gathers: tuple[Float[np.ndarray, "point bin"] | None, ...]  # None where a band keeps its own bins
+    cosines: Float[np.ndarray, "shift point"]  # for δ ≥ 0
+    sines: Float[np.ndarray, "shift point"]
     sizes: tuple[int, ...] = field(metadata={"static": True})  # bins per band
 
     @classmethod
@@ -39,9 +39,9 @@ class Shifts:
                 points.append(frequencies)
             else:
                 nodes = np.interp(np.cos(np.linspace(np.pi, 0, needed)), [-1, 1], frequencies[[0, -1]])
-                gathers.append(BarycentricInterpolator(nodes, np.eye(needed), rng=0)(frequencies))
+                gathers.append(BarycentricInterpolator(nodes, np.eye(needed), rng=0)(frequencies).T.copy())
                 points.append(nodes)
-        angles = 2 * np.pi * np.outer(np.concatenate(points), step * np.arange(count + 1))
+        angles = 2 * np.pi * np.outer(step * np.arange(count + 1), np.concatenate(points))
         return cls(tuple(gathers), np.cos(angles), np.sin(angles), tuple(map(len, bands)))
 
     def __call__(self, integrand: Pair) -> Pair:
@@ -50,12 +50,15 @@ class Shifts:
         parts = xp.split(xp.concatenate([integrand.real, integrand.imag]), np.cumsum(self.sizes)[:-1], axis=1)
         gathered = xp.concatenate(
             [
-                part if gather is None else part @ gather
+                part if gather is None else contract(part, gather)
                 for part, gather in zip(parts, self.gathers, strict=True)
             ],
             axis=1,
         )
-        even, odd = Pair(*xp.split(gathered @ self.cosines, 2)), Pair(*xp.split(gathered @ self.sines, 2))
+        even, odd = (
+            Pair(*xp.split(contract(gathered, self.cosines), 2)),
+            Pair(*xp.split(contract(gathered, self.sines), 2)),
+        )
         return Pair(
             xp.concatenate([(even.real - odd.imag)[:, :0:-1], even.real + odd.imag], axis=1),
             xp.concatenate([(even.imag + odd.real)[:, :0:-1], even.imag - odd.real], axis=1),

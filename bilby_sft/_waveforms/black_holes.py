@@ -1,10 +1,12 @@
 """IMRPhenomT in physical units, with the arguments and conventions of bilby's ``lal_binary_black_hole``."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from bilby.core.utils import logger
 from jaxtyping import Array
 from lal import MRSUN_SI, MTSUN_SI, PC_SI
@@ -12,6 +14,7 @@ from lal import MRSUN_SI, MTSUN_SI, PC_SI
 from .._pairs import phasor
 from . import phenomt
 from .chirp import Chirp, Modes
+from .phenomt.algebra import stack
 from .protocol import Source
 from .time_domain import Model, TimeDomainWaveform, UnphysicalError
 
@@ -20,6 +23,7 @@ APPROXIMANT = "IMRPhenomT"
 # Stationary phase is used until this many total masses, over η, before the peak. Later is cheaper, but
 # misses the tails of the joins between the model's regions.
 _INSPIRAL_END = 200.0
+_RETROGRADE = 1.5  # it ends earlier for negative spins, whose joins are sharper
 # Damping times kept of the ringdown, and the highest angular frequency kept, in 1/M.
 _DAMPING_TIMES = 11.0
 _HIGHEST_OMEGA = 2.0
@@ -70,38 +74,68 @@ def _check(source: Source) -> None:
             )
 
 
+def _forward_mode(model: Callable[[phenomt.Coefficients, Array], tuple[Array, ...]]) -> Callable:
+    """Make a function of (η, δ, χ₁, χ₂) and of times from one of the coefficients and of each time alone.
+
+    Its derivatives are taken forwards even under ``grad``. Backwards, the coefficients' scalar algebra
+    becomes over a thousand small kernels.
+    """
+
+    def plain(binary: Array, times: Array) -> tuple[Array, ...]:
+        return model(_coefficients(*binary), times)
+
+    def jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+        def along(direction: Array) -> Any:
+            return jax.jvp(plain, primals, (direction[:4], jnp.full_like(primals[1], direction[4])))
+
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(5))
+        return values, tuple(
+            jnp.tensordot(tangents[0], slope[:4], 1) + slope[4] * tangents[1] for slope in slopes
+        )
+
+    function = jax.custom_jvp(plain)
+    function.defjvp(jvp)
+    return function
+
+
+_coefficients = jax.jit(phenomt.coefficients)  # traced once; XLA then merges the three calls
+_whole = _forward_mode(lambda solved, times: phenomt.evaluate(solved, times)[:2])
+_inspiral = _forward_mode(lambda solved, times: phenomt.inspiral(solved, times)[:2])
+_constants = _forward_mode(
+    lambda solved, omega: (
+        phenomt.evaluate(solved, phenomt.reference_time(solved, omega)).phase,
+        solved.damping_rate,
+    )
+)
+
+
 def _chirp(reference_frequency: float, **source: Array) -> Chirp:
     total = source["mass_1"] + source["mass_2"]
     eta = source["mass_1"] * source["mass_2"] / total**2
     spins = [phasor(jnp.nan_to_num(source[f"tilt_{n}"]) / math.tau) * source[f"a_{n}"] for n in "12"]
     chi_1, chi_2 = (spin.real for spin in spins)
-    solved = phenomt.coefficients(eta, (source["mass_1"] - source["mass_2"]) / total, chi_1, chi_2)
+    binary = stack([eta, (source["mass_1"] - source["mass_2"]) / total, chi_1, chi_2])
+    chi_eff = (source["mass_1"] * chi_1 + source["mass_2"] * chi_2) / total
     unit = total * MTSUN_SI
 
-    def in_seconds(model: Any) -> Modes:
-        def modes(times: Array) -> tuple[Array, Array]:
-            mode = model(solved, times / unit)
-            return mode.amplitude[None], mode.phase[None]
+    def in_seconds(model: Callable) -> Modes:
+        return lambda times: tuple(row[None] for row in model(binary, times / unit))
 
-        return modes
-
-    reference = phenomt.evaluate(
-        solved, phenomt.reference_time(solved, math.tau * reference_frequency * unit)
-    )
+    reference, damping_rate = _constants(binary, math.tau * reference_frequency * unit)
     size = -math.sqrt(5 / (4 * math.pi)) * total * MRSUN_SI / (source["luminosity_distance"] * 1e6 * PC_SI)
     # Under `jit` nothing can raise, so what `_check` refuses becomes NaN.
     physical = (source["mass_1"] > 0) & (source["mass_2"] > 0) & (source["luminosity_distance"] > 0)
     for spin in spins:
         physical &= (abs(spin.real) <= 1 + 1e-9) & (abs(spin.imag) <= 2 * _LARGEST_IN_PLANE_SPIN)
     size = jnp.where(physical, size, jnp.nan)
-    factor = (phasor((2 * source["phase"] - reference.phase) / math.tau) * size).complex()
+    factor = (phasor((2 * source["phase"] - reference) / math.tau) * size).complex()
     cosine = phasor(source["theta_jn"] / math.tau).real
     return Chirp(
-        harmonics=in_seconds(phenomt.evaluate),
+        harmonics=in_seconds(_whole),
         plus=factor * (1 + cosine**2) / 2,
         cross=-1j * factor * cosine,
-        inspiral_end=-_INSPIRAL_END / eta * unit,
-        end=_DAMPING_TIMES / solved.damping_rate * unit,
+        inspiral_end=-_INSPIRAL_END * (1 + _RETROGRADE * jnp.minimum(chi_eff, 0) ** 2) / eta * unit,
+        end=_DAMPING_TIMES / damping_rate * unit,
         highest_frequency=_HIGHEST_OMEGA / (math.tau * unit),
-        inspiral=in_seconds(phenomt.inspiral),
+        inspiral=in_seconds(_inspiral),
     )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 from scipy.special import i0
 
-from .._pairs import Pair, horner, phasor
+from .._pairs import Pair, horner, phasor, stored
 from .chirp import Chirp
 from .stationary import Inspiral
 
@@ -97,11 +97,12 @@ def fit_merger(chirp: Chirp, inspiral: Inspiral, samples: int) -> Merger:
     at = _Stretches.of(chirp, inspiral, samples)
     first, interval = jnp.stack([at.start, at.fade_start]), jnp.stack([at.coarse, at.fine])
     times = first[:, None] + interval[:, None] * np.arange(samples)
-    amplitude, phase = (values.reshape(-1, 2, samples) for values in chirp.harmonics(times.ravel()))
+    amplitude, phase = (values.reshape(-1, 2, samples) for values in stored(chirp.harmonics(times.ravel())))
 
     fade = _step(times, at.fade_start, at.fade_end)
     taper = jnp.where(np.array([[True], [False]]), _step(times, at.start, at.opened) * (1 - fade), fade)
-    signal = phasor(phase / math.tau) * (amplitude * taper * (interval[:, None] / _kernel_transform(samples)))
+    weight = stored(amplitude * taper * (interval[:, None] / _kernel_transform(samples)))
+    signal = phasor(phase / math.tau) * weight
     grid = _padded_transform(signal.map(lambda part: part.swapaxes(0, 1)))
     stride = int(_FADE * samples / 2)
     top, load = at.bands(inspiral, jnp.diff(phase[:, 1])[:, stride : 2 * stride + 1 : stride])
@@ -133,11 +134,10 @@ def _padded_transform(signal: Pair) -> Pair:
 
     def product(values: Pair, cycles: np.ndarray) -> Pair:
         matrix = np.exp(-2j * np.pi * cycles)
-        block = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
-        both = jnp.concatenate([values.real, values.imag], axis=-1)
-        return Pair(
-            *jnp.split((both.reshape(-1, len(block)) @ block).reshape(*both.shape[:-1], -1), 2, axis=-1)
-        )
+        real, imag = (np.hstack(parts) for parts in ((matrix.real, matrix.imag), (-matrix.imag, matrix.real)))
+        flat = values.map(lambda part: part.reshape(-1, len(matrix)))
+        both = flat.real @ real + flat.imag @ imag
+        return Pair(*jnp.split(both.reshape(*values.real.shape[:-1], -1), 2, axis=-1))
 
     # Sample a·RADIX + b goes to point c + 2·rows·d.
     values = signal.map(lambda part: part.reshape(*batch, rows, _RADIX).swapaxes(-1, -2))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from .._pairs import Pair, horner, phasor
+from .._pairs import Pair, horner, phasor, stored
 from .chirp import Chirp
 
 # Times at which the model is evaluated, and terms kept. 24 terms hold 1e7 rad to 1e-4 over a factor of
@@ -53,9 +53,10 @@ class Inspiral(NamedTuple):
         amplitude, cycles, time = (
             horner([terms[:, n, None] for n in range(_TERMS)], jnp.minimum(x, 1.0)) for terms in self.powers
         )
+        amplitude, cycles = stored((amplitude, cycles))
         steepness = self.end_frequency / (self.end_rate * -self.end_time * self.scale)
         beyond = jnp.maximum(x - 1, 0.0) * steepness[:, None]
-        return phasor(cycles) * amplitude, time / horner([1, 1, 1 / 2, 1 / 6], beyond)
+        return stored(phasor(cycles) * amplitude), time / horner([1, 1, 1 / 2, 1 / 6], beyond)
 
 
 def fit_inspiral(chirp: Chirp, lowest_frequency: ArrayLike) -> Inspiral:

@@ -72,7 +72,8 @@ class _Transform(NamedTuple):
             strain,
             sampled,
         )
-        spread = jnp.where(frequencies < self.merger.top[1, :, None], self.spread, 0.0)
+        # Above its top the signal is zero. The spread fades there, so that it is smooth in the masses.
+        spread = self.spread * jnp.minimum(self.merger.top[1, :, None] / frequencies, 1.0)
         return Harmonics(
             strain * self.plus[:, None], strain * self.cross[:, None], Track(time, spread), self.valid
         )

@@ -1,0 +1,78 @@
+"""Timers, memory gauges and bilby's fast likelihoods, for the benchmarks."""
+
+import gc
+import re
+import time
+from pathlib import Path
+
+import bilby
+import jax
+import numpy as np
+
+from bilby_sft import _runtime
+from bilby_sft._waveforms import time_domain
+
+
+def forget_compiled_code():
+    """Make the next set-up pay for all of its compilation."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.clear_caches()
+    _runtime._executable.cache_clear()
+    time_domain._compiled_survey.cache_clear()
+
+
+def _megabytes(field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text()).group(1)) / 1e3
+
+
+def set_up(make, first_point):
+    """Return a likelihood, the seconds to its first value, and the MB that it added at most and for good."""
+    gc.collect()
+    Path("/proc/self/clear_refs").write_text("5")  # Linux: resets the high-water mark
+    before, start = _megabytes("VmRSS"), time.perf_counter()
+    likelihood = make()
+    likelihood.log_likelihood_ratio(dict(first_point))
+    seconds = time.perf_counter() - start
+    gc.collect()
+    return likelihood, seconds, _megabytes("VmHWM") - before, _megabytes("VmRSS") - before
+
+
+def time_in_turns(calls, rounds=5, budget=0.4):
+    """Return each call's median seconds. ``calls`` maps a name to a function and a prior to draw from."""
+    seconds = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, (call, priors) in calls.items():
+            points = [{key: float(value) for key, value in priors.sample().items()} for _ in range(100)]
+            deadline = time.perf_counter() + budget
+            for point in points:
+                start = time.perf_counter()
+                call(point)
+                seconds[name].append(time.perf_counter() - start)
+                if time.perf_counter() > deadline:
+                    break
+    return {name: float(np.median(values)) for name, values in seconds.items()}
+
+
+def multiband(workload, interferometers, priors, **options):
+    generator = workload.generator(bilby.gw.source.binary_black_hole_frequency_sequence)
+    del generator.waveform_arguments["minimum_frequency"]
+    return bilby.gw.likelihood.MBGravitationalWaveTransient(
+        interferometers,
+        generator,
+        reference_chirp_mass=priors["chirp_mass"].minimum,
+        priors=priors,
+        **options,
+    )
+
+
+def relative_binning(workload, interferometers, priors, fiducial):
+    generator = workload.generator(bilby.gw.source.lal_binary_black_hole_relative_binning)
+    return bilby.gw.likelihood.RelativeBinningGravitationalWaveTransient(
+        interferometers, generator, fiducial_parameters=dict(fiducial), priors=priors, epsilon=0.1
+    )
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -1,0 +1,339 @@
+"""The accuracy rule for IMRPhenomT, and what the likelihood does with unusual input."""
+
+import copy
+import functools
+import inspect
+
+import bilby
+import jax
+import numpy as np
+import pytest
+from bilby.core.prior import Constraint, LogUniform, PriorDict, Uniform
+from bilby.gw import GravitationalWaveTransient
+from direct import TurningLikelihood
+from workloads import GWOSC, MERGER, WORKLOADS, Workload, errors
+
+from bilby_sft import SFTInterferometer, SFTLikelihood
+
+SMALL = Workload(
+    ("H1", "L1"), (25.0, 400.0), 8.0, 1024.0, snr=20.0, chirp_mass=6.0, approximant="IMRPhenomXAS"
+)
+CASES = {
+    "lvk": WORKLOADS["lvk"].but(snr=300.0),
+    "30 + 30, at 16384 Hz, for 5.5 s, to 972.8 Hz": WORKLOADS["heavy"].but(
+        snr=300.0, sampling_frequency=16384.0, duration=5.5, band=(20.3, 972.8)
+    ),
+    "masses from 4 to 60 and any aligned spin": Workload(
+        ("H1", "V1"),
+        duration=16.0,
+        snr=300.0,
+        chirp_mass=12.0,
+        source=dict(mass_ratio=0.11, chi_1=0.93, chi_2=-0.9),
+        priors=dict(
+            chirp_mass=LogUniform(4, 60),
+            mass_ratio=Uniform(0.1, 1),
+            chi_1=Uniform(-0.95, 0.95),
+            chi_2=Uniform(-0.95, 0.95),
+        ),
+    ),
+}
+
+
+def assert_rule(workload, interferometers, priors, injection, reference=None, **options):
+    ours = SFTLikelihood(interferometers, workload.generator(), priors=priors, **options)
+    reference = reference or GravitationalWaveTransient(interferometers, workload.generator())
+    found = errors(ours, reference, priors, injection, workload.snr, near=8, far=4, steps=25)
+    assert ours.meta_data["bilby_sft"]["route"] == "sft"
+    assert found.hold, found
+    return ours
+
+
+@functools.cache
+def _small():
+    return SMALL.make()
+
+
+@pytest.fixture
+def small():
+    return copy.deepcopy(_small())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_accuracy_rule_holds_and_the_whole_prior_is_served(name):
+    interferometers, priors, injection = CASES[name].make()
+    ours = assert_rule(CASES[name], interferometers, priors, injection)
+    compilations = []
+    listener = lambda event, *_, **__: compilations.append(event)  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    assert all(np.isfinite(ours.log_likelihood_ratio(priors.sample())) for _ in range(500))
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert not compilations
+
+
+@pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
+def test_accuracy_rule_holds_on_gw151226():
+    assert_rule(WORKLOADS["gw151226"], *WORKLOADS["gw151226"].make())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_accuracy_rule_holds_for_random_sources_bands_and_durations(seed):
+    rng = np.random.default_rng(seed)
+    low, chirp_mass = rng.uniform(15, 40), np.exp(rng.uniform(np.log(2), np.log(30)))
+    band = low, low * np.exp(rng.uniform(0.3, 2.5))
+    source = dict(mass_ratio=rng.uniform(0.25, 1), theta_jn=rng.uniform(0, np.pi))
+    workload = SMALL.but(
+        band=band, chirp_mass=chirp_mass, duration=float(rng.integers(20, 70)), snr=300.0, source=source
+    )
+    assert_rule(workload, *workload.make(seed))
+
+
+def test_accuracy_rule_holds_with_white_noise_and_a_narrow_prior():
+    # The power is then at the bottom of the lowest band, where the windows are tightest.
+    workload = SMALL.but(
+        band=(20.0, 30.0), duration=256.0, sampling_frequency=128.0, chirp_mass=1.2, snr=300.0
+    )
+
+    def whiten(ifo):
+        ifo.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+            np.array([0, 64.0]), np.full(2, 1e-45)
+        )
+        return ifo
+
+    workload = workload.but(priors=dict(chirp_mass=Uniform(1.1999, 1.2001)))
+    assert_rule(workload, *workload.make(wrap=whiten))
+
+
+def test_accuracy_rule_holds_on_the_turning_earth_and_fails_without_it():
+    workload = Workload(("ET",), (5.0, 24.0), 8192.0, 64.0, snr=300.0, approximant="IMRPhenomXAS")
+    interferometers, priors, _ = workload.but(snr=1e-9).make()
+    _, priors, injection = workload.make()
+    direct = TurningLikelihood(
+        interferometers, workload.but(arguments={"minimum_frequency": 4.8}).generator()
+    )
+    for ifo, signal in zip(interferometers, direct.signals(injection), strict=True):
+        ifo.strain_data.frequency_domain_strain += signal
+    assert_rule(workload, interferometers, priors, injection, direct, earth_rotation=True)
+    frozen = GravitationalWaveTransient(interferometers, workload.generator())
+    assert direct.log_likelihood_ratio(injection) - frozen.log_likelihood_ratio(injection) > 100
+
+
+def test_frozen_detectors_warn_once_when_signals_are_long(bilby_log, small):
+    SFTLikelihood(small[0], SMALL.generator(), priors=small[1])
+    workload = Workload(("ET",), (5.0, 24.0), 8192.0, 64.0, approximant="IMRPhenomXAS")
+    interferometers, priors, injection = workload.make()
+    SFTLikelihood(interferometers, workload.generator(), priors=priors, earth_rotation=False)
+    assert "rotation matters" not in bilby_log.text
+    SFTLikelihood(interferometers, workload.generator(), priors=priors).log_likelihood_ratio(injection)
+    assert bilby_log.text.count("rotation matters") == 1
+
+
+def test_each_detector_keeps_its_own_band_notches_and_psd(small):
+    interferometers, priors, injection = small
+    interferometers[0].minimum_frequency, interferometers[0].maximum_frequency = 41.1, 180.0
+    interferometers[0].strain_data.notch_list = [(59.0, 61.0)]
+    psd = interferometers[1].power_spectral_density
+    notched = np.where(abs(psd.frequency_array - 100) < 4, np.inf, 3 * psd.psd_array)
+    interferometers[1].power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+        psd.frequency_array, notched
+    )
+    interferometers[1].minimum_frequency = 15.0  # below the waveform's
+    assert_rule(SMALL, interferometers, priors, injection)
+
+
+def test_lal_source_with_imrphenomt_takes_the_same_path():
+    workload = CASES["lvk"]
+    interferometers, priors, injection = workload.make()
+    values = [
+        SFTLikelihood(interferometers, workload.generator(model), priors=priors).log_likelihood_ratio(
+            injection
+        )
+        for model in (None, bilby.gw.source.lal_binary_black_hole)
+    ]
+    assert values[0] == values[1]
+
+
+def test_without_priors_whatever_fits_in_the_data_is_served():
+    workload = SMALL.but(approximant="IMRPhenomT", snr=50.0)
+    interferometers, _, injection = workload.make()
+    ours = SFTLikelihood(interferometers, workload.generator())
+    standard = GravitationalWaveTransient(interferometers, workload.generator())
+    bilby.core.utils.random.seed(0)
+    anything = PriorDict(
+        dict(
+            chirp_mass=LogUniform(4.8, 150),
+            mass_ratio=Uniform(0.05, 1),
+            chi_1=Uniform(-0.99, 0.99),
+            geocent_time=Uniform(MERGER - 6, MERGER + 2),
+        )
+    )
+    for point in [injection, *({**injection, **anything.sample()} for _ in range(30))]:
+        assert ours.log_likelihood_ratio(point) == pytest.approx(
+            standard.log_likelihood_ratio(point), abs=0.05, rel=2e-4
+        )
+
+
+@pytest.mark.parametrize(
+    "masses",
+    [
+        dict(
+            mass_1=Uniform(1, 30),
+            mass_2=Uniform(1, 30),
+            chirp_mass=Constraint(5.5, 6.5),
+            mass_ratio=Constraint(0.3, 1),
+        ),
+        dict(chirp_mass=bilby.core.prior.Gaussian(6, 0.1), mass_ratio=Uniform(0.3, 1)),
+        dict(chirp_mass_source=Uniform(4.5, 5.5), mass_ratio=Uniform(0.3, 1)),
+    ],
+    ids=["constrained", "unbounded", "source frame"],
+)
+def test_priors_on_other_masses_are_served(small, masses):
+    interferometers, priors, _ = small
+    del priors["chirp_mass"], priors["mass_ratio"]
+    priors = bilby.gw.prior.BBHPriorDict({**priors, **masses})
+    ours = SFTLikelihood(interferometers, SMALL.generator(), priors=priors)
+    standard = GravitationalWaveTransient(interferometers, SMALL.generator())
+    for point in (priors.sample() for _ in range(20)):
+        point = {key: float(np.squeeze(value)) for key, value in point.items()}
+        assert ours.log_likelihood_ratio(point) == pytest.approx(
+            standard.log_likelihood_ratio(point), abs=0.02, rel=1e-4
+        )
+
+
+def test_set_up_leaves_the_random_numbers_alone(small):
+    draws = []
+    for build in (True, False):
+        bilby.core.utils.random.seed(1)
+        if build:
+            SFTLikelihood(small[0], SMALL.generator(), priors=small[1])
+        draws.append(small[1].sample())
+    assert draws[0] == draws[1]
+
+
+def test_the_order_of_detectors_does_not_matter_and_distance_scales(small):
+    interferometers, priors, injection = small
+    ours, swapped = (
+        SFTLikelihood(ifos, SMALL.generator(), priors=priors)
+        for ifos in (interferometers, interferometers[::-1])
+    )
+    assert swapped.log_likelihood_ratio(injection) == pytest.approx(
+        ours.log_likelihood_ratio(injection), abs=1e-4
+    )
+    # lnL is a·x − b·x² in x = 1 / distance.
+    one, two, three = (
+        ours.log_likelihood_ratio({**injection, "luminosity_distance": 600 / x}) for x in (1, 2, 3)
+    )
+    assert three == pytest.approx(3 * (two - one), abs=1e-6)
+
+
+def test_later_changes_to_the_data_and_the_generator_are_followed(small):
+    interferometers, priors, injection = small
+    generator = SMALL.generator()
+    ours = SFTLikelihood(interferometers, generator, priors=priors)
+    changes = [
+        lambda: interferometers.inject_signal(waveform_generator=generator, parameters=dict(injection)),
+        lambda: generator.waveform_arguments.update(reference_frequency=60.0),
+        lambda: setattr(interferometers[0], "minimum_frequency", 50.0),
+    ]
+    for change in changes:
+        before = ours.log_likelihood(injection)
+        change()
+        fresh = SMALL.but(arguments=generator.waveform_arguments).generator()
+        expected = GravitationalWaveTransient(interferometers, fresh).log_likelihood(injection)
+        assert ours.log_likelihood(injection) == pytest.approx(expected, abs=0.02)
+        assert abs(expected - before) > 1
+
+
+@pytest.mark.parametrize(
+    "change", [dict(chirp_mass=4.5), dict(chirp_mass=9.0), dict(geocent_time=MERGER - 1)], ids=str
+)
+def test_a_template_outside_the_sfts_raises(small, change):
+    interferometers, priors, injection = small
+    with pytest.raises(ValueError, match="outside the SFTs"):
+        SFTLikelihood(interferometers, SMALL.generator(), priors=priors).log_likelihood_ratio(
+            {**injection, **change}
+        )
+
+
+def test_unphysical_parameters_raise_or_are_caught_as_in_bilby():
+    workload = CASES["lvk"]
+    interferometers, priors, injection = workload.make()
+    generator = workload.generator()
+    ours = SFTLikelihood(interferometers, generator, priors=priors)
+    with pytest.raises(ValueError, match=r"a_1 is 1\.5"):
+        ours.log_likelihood_ratio({**injection, "chi_1": 1.5})
+    with pytest.raises(ValueError, match="aligned spins"):
+        ours.log_likelihood_ratio({**injection, "a_1": 0.04})
+    with pytest.raises(ValueError, match="NaN"):
+        ours.log_likelihood_ratio({**injection, "ra": np.nan})
+    generator.waveform_arguments["catch_waveform_errors"] = True
+    assert ours.log_likelihood_ratio({**injection, "chi_1": 1.5}) == np.nan_to_num(-np.inf)
+
+
+def test_a_prior_with_tilted_spins_is_refused_for_phenomt(small):
+    priors = bilby.gw.prior.BBHPriorDict()
+    with pytest.raises(ValueError, match="aligned spins"):
+        SFTLikelihood(small[0], SMALL.but(approximant="IMRPhenomT").generator(), priors=priors)
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_a_psd_that_is_zero_or_nan_in_the_band_is_refused(small, value):
+    frequencies = np.arange(1024.0)
+    values = np.where(abs(frequencies - 100) < 2, value, 1e-46)
+    small[0][1].power_spectral_density = bilby.gw.detector.PowerSpectralDensity(frequencies, values)
+    with pytest.raises(ValueError, match=r"(?s)(L1.*PSD|PSD.*L1)"):
+        SFTLikelihood(small[0], SMALL.generator(), priors=small[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        (dict(waveform_generator=SMALL.but(duration=4.0).generator()), ValueError, "duration is 4"),
+        (dict(interferometers=[]), ValueError, "empty"),
+        (dict(interferometers=["H1"]), ValueError, "no strain"),
+        (dict(accuracy=0.5), ValueError, "accuracy is 0.5"),
+        (dict(earth_rotation="yes"), ValueError, "earth_rotation is 'yes'"),
+        (dict(memory_limit=1e-4), MemoryError, "needs about"),
+    ],
+)
+def test_bad_settings_name_their_cause(small, options, error, message):
+    with pytest.raises(error, match=message):
+        SFTLikelihood(
+            **{
+                **dict(interferometers=small[0], waveform_generator=SMALL.generator(), priors=small[1]),
+                **options,
+            }
+        )
+
+
+def test_accuracy_trades_bins_for_error():
+    workload = SMALL.but(snr=300.0)
+    interferometers, priors, injection = workload.make()
+    expected = GravitationalWaveTransient(interferometers, workload.generator()).log_likelihood_ratio(
+        injection
+    )
+    coarse, fine = (
+        SFTLikelihood(interferometers, workload.generator(), priors=priors, accuracy=a) for a in (1e-2, 1e-7)
+    )
+    assert coarse.meta_data["bilby_sft"]["bins"] < fine.meta_data["bilby_sft"]["bins"] / 1.5
+    assert (
+        abs(fine.log_likelihood_ratio(injection) - expected)
+        < 0.05
+        < abs(coarse.log_likelihood_ratio(injection) - expected)
+    )
+
+
+def test_leading_arguments_are_those_of_bilby():
+    ours, theirs = (
+        list(inspect.signature(kind).parameters.values())
+        for kind in (SFTLikelihood, GravitationalWaveTransient)
+    )
+    assert [(p.name, p.default) for p in ours[: len(theirs)]] == [(p.name, p.default) for p in theirs]
+
+
+def test_wrapped_and_plain_detectors_mix(small):
+    interferometers, priors, injection = small
+    mixed = [SFTInterferometer(interferometers[0], earth_rotation=False), interferometers[1]]
+    first, second = (
+        SFTLikelihood(ifos, SMALL.generator(), priors=priors) for ifos in (mixed, interferometers)
+    )
+    assert first.log_likelihood_ratio(injection) == second.log_likelihood_ratio(injection)
