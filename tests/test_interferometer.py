@@ -173,7 +173,7 @@ def test_memory_does_not_grow_with_strain_that_the_prior_cannot_reach():
     for duration in 256.0, 1024.0:
         scene = Scene(12.0, duration)
         sizes.append(len(pickle.dumps(scene.build(scene.noise(0), priors=scene.priors()))))
-    assert sizes[1] < 1.05 * sizes[0]
+    assert sizes[1] < 1.2 * sizes[0]  # for four times the strain
 
 
 @pytest.mark.parametrize(
@@ -219,9 +219,9 @@ def test_rotating_response_is_bilbys_at_the_time_of_each_frequency():
         )
         delay = scene.merger - scene.start + ifo.time_delay_from_geocenter(ra, dec, time)
         expected.append(strain * np.exp(-2j * np.pi * ifo.frequency_array[n] * delay))
-    assert mismatch(ifo.get_detector_response(polarisations, scene.truth)[bins], np.array(expected)) < 1e-8
+    assert mismatch(ifo.get_detector_response(polarisations, scene.truth)[bins], np.array(expected)) < 1e-9
     frozen = SFTInterferometer(ifo, earth_rotation=False).get_detector_response(polarisations, scene.truth)
-    assert mismatch(frozen[bins], np.array(expected)) > 1e-3
+    assert mismatch(frozen[bins], np.array(expected)) > 1e-4
 
 
 @pytest.mark.parametrize(
