@@ -64,7 +64,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
         arrays = {}
         with h5py.File(file, "r") as archive:
             for name in archive:
-                stored = archive[name] if isinstance(archive.get(name, getlink=True), h5py.HardLink) else None
+                inside = isinstance(archive.get(name, getlink=True), h5py.HardLink)
+                stored: Any = archive[name] if inside else None
                 plain = isinstance(stored, h5py.Dataset) and stored.dtype.kind in "iufc"
                 if not plain or stored.chunks or stored.external or stored.is_virtual or stored.nbytes > room:
                     raise ValueError(f"{path} is damaged: {name!r} is not a plain array inside the file.")
