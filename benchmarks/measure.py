@@ -65,10 +65,10 @@ def multiband(workload, interferometers, priors, **options):
     )
 
 
-def relative_binning(workload, interferometers, priors, fiducial):
+def relative_binning(workload, interferometers, priors, fiducial, epsilon=0.1):
     generator = workload.generator(bilby.gw.source.lal_binary_black_hole_relative_binning)
     return bilby.gw.likelihood.RelativeBinningGravitationalWaveTransient(
-        interferometers, generator, fiducial_parameters=dict(fiducial), priors=priors, epsilon=0.1
+        interferometers, generator, fiducial_parameters=dict(fiducial), priors=priors, epsilon=epsilon
     )
 
 

@@ -89,6 +89,14 @@ def _phasor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pa
     return value, Pair(-value.imag, value.real) * (math.tau * tangents[0])
 
 
+def cycles_of(value: Pair) -> Array:
+    """Return the argument in cycles, to 2e-6. It is zero at the origin."""
+    tangent = value.imag / (jnp.sqrt(value.power() + 1e-300) + value.real + 1e-150)  # of half the angle
+    for _ in range(3):
+        tangent = tangent / (1 + jnp.sqrt(1 + tangent**2))
+    return 16 / math.tau * tangent * horner([1, -1 / 3, 1 / 5, -1 / 7], tangent**2)
+
+
 def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
     """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
     *lower, total = terms

@@ -32,7 +32,7 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     """Return corners of the prior and points inside it, after ``conversion``.
 
     The points are always the same, and bilby's random numbers are left alone. Constraints on the chirp
-    mass and the mass ratio are applied; others are not, which can only widen the range.
+    mass, the mass ratio and the highest total mass are applied; others are not, which can only widen the range.
     """
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
     priors = ConditionalPriorDict(dictionary=wanted)
@@ -53,11 +53,15 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
 
 
 def _constrain_masses(point: Parameters, constraints: Mapping[str, tuple[float, float]]) -> Parameters:
-    if not ({"chirp_mass", "mass_ratio"} & constraints.keys() and {"mass_1", "mass_2"} <= point.keys()):
+    if not (
+        {"chirp_mass", "mass_ratio", "total_mass"} & constraints.keys()
+        and {"mass_1", "mass_2"} <= point.keys()
+    ):
         return point
     chirp_mass = component_masses_to_chirp_mass(point["mass_1"], point["mass_2"])
     mass_1, mass_2 = chirp_mass_and_mass_ratio_to_component_masses(
         np.clip(chirp_mass, *constraints.get("chirp_mass", (0, np.inf))),
         np.clip(point["mass_2"] / point["mass_1"], *constraints.get("mass_ratio", (0, np.inf))),
     )
-    return {**point, "mass_1": float(mass_1), "mass_2": float(mass_2)}
+    shrink = min(constraints.get("total_mass", (0, np.inf))[1] / (mass_1 + mass_2), 1)
+    return {**point, "mass_1": float(shrink * mass_1), "mass_2": float(shrink * mass_2)}

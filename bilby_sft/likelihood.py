@@ -28,6 +28,7 @@ from ._analysis.generator import (
 from ._analysis.jax_function import jax_function
 from ._products.engine import Extrinsic
 from ._products.inner import Integrands
+from ._products.lookup import lookup_table
 from ._strain import data_state
 from ._version import __version__
 
@@ -156,7 +157,14 @@ class SFTLikelihood(GravitationalWaveTransient):
     def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
         parameters = _fallback_to_parameters(self, parameters)
         source = source_of(self._generator, parameters)
-        value = self._fast.log_likelihood_ratio(source, self._place(parameters, True), parameters)
+        try:
+            value = self._fast.log_likelihood_ratio(source, self._place(parameters, True), parameters)
+        except OffTrack as error:  # rare enough to afford the full grid
+            twin = object.__new__(type(self))
+            twin.__dict__.update(vars(self))
+            twin._use_full_grid(FullGridOnly(str(error).rstrip(".")))
+            twin._state = twin._current_state()
+            return twin.log_likelihood_ratio(parameters)
         return float(np.nan_to_num(-np.inf)) if value is None else value
 
     def noise_log_likelihood(self) -> float:
@@ -258,9 +266,9 @@ class SFTLikelihood(GravitationalWaveTransient):
         return {**vars(self), "_state": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self.waveform_generator, DeferredGenerator):  # pickling parts it from the real one
-            self.waveform_generator = DeferredGenerator(self._generator)
+        self.__dict__.update(state)
+        if isinstance(state["waveform_generator"], DeferredGenerator):  # pickling parts it from the real one
+            self.waveform_generator: WaveformGenerator = DeferredGenerator(self._generator)
         self._state = self._current_state()
 
     @property
@@ -331,19 +339,20 @@ class SFTLikelihood(GravitationalWaveTransient):
         try:
             self._analysis = Analysis(self._request())
         except FullGridOnly as reason:
-            inputs.check_full_grid(
-                self.interferometers, reason, self._has_full_grid, self.time_marginalization
-            )
+            self._use_full_grid(reason)
             logger.info(f"SFTLikelihood sums on the full grid, because {reason}.")
-            self._analysis, self.waveform_generator = None, self._generator
-            if self.time_marginalization:
-                super()._setup_time_marginalization()
         else:
             self.waveform_generator = DeferredGenerator(self._generator)
             if self._warn_if_frozen:
                 inputs.warn_if_rotation_matters(self.interferometers, self._analysis.plan)
                 self._warn_if_frozen = False
         self._state = self._current_state()
+
+    def _use_full_grid(self, reason: FullGridOnly) -> None:
+        inputs.check_full_grid(self.interferometers, reason, self._has_full_grid, self.time_marginalization)
+        self._analysis, self.waveform_generator = None, self._generator
+        if self.time_marginalization:
+            super()._setup_time_marginalization()
 
     def _request(self) -> Request:
         first = self.interferometers[0]
@@ -372,6 +381,18 @@ class SFTLikelihood(GravitationalWaveTransient):
             memory_limit=self._memory_limit,
             may_decline=self._has_full_grid and not inputs.any_moving(self.interferometers),
         )
+
+    def _create_lookup_table(self) -> None:
+        logger.info("Building lookup table for distance marginalisation.")
+        self._dist_margd_loglikelihood_array = np.empty((400, 800))  # bilby takes its axes from this shape
+        axes = self._d_inner_h_ref_array, self._optimal_snr_squared_ref_array
+        self._dist_margd_loglikelihood_array = lookup_table(
+            *axes,
+            self._ref_dist / self._distance_array,
+            self.distance_prior_array,
+            self.phase_marginalization,
+        )
+        self.cache_lookup_table()
 
     def _setup_time_marginalization(self) -> None:
         # bilby's arrays span the whole segment. They are made only if the full grid is used.

@@ -5,9 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
+from bilby.core.prior import Uniform
 from gwpy.spectrogram import Spectrogram
 from recordings import Scene, open_data, products
 from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 from bilby_sft._sft.whitening import NoiseCurve
 
@@ -191,3 +193,33 @@ def test_priors_outside_what_was_kept_are_refused(scene, strain):
 
 def test_a_pickled_likelihood_gives_the_same_value(scene, gated):
     assert pickle.loads(pickle.dumps(gated)).log_likelihood(scene.truth) == gated.log_likelihood(scene.truth)
+
+
+@pytest.mark.parametrize(
+    ("approximant", "chirp_mass", "sky"),
+    [("IMRPhenomT", 4.0, (4.3, -0.6)), ("IMRPhenomXAS", 4.0, (2.0, 0.8)), ("IMRPhenomXHM", 7.5, (2.0, 0.8))],
+)
+def test_power_lost_in_a_gap_follows_the_true_arrival_time(approximant, chirp_mass, sky):
+    # High spins put the post-Newtonian track off, and these sky positions add the detector's delay.
+    scene = Scene(chirp_mass, approximant=approximant, mass_ratio=0.3)
+    scene.truth.update(ra=sky[0], dec=sky[1], chi_1=0.9, chi_2=-0.9, theta_jn=1.2)
+    signal, gaps = scene.signal(), [(52.0, 55.0)]
+    likelihood = scene.likelihood(scene.build(with_gaps(scene, signal, gaps=gaps)))
+    expected = scene.direct(gaps)(signal, signal)
+    overlap, power = products(likelihood, scene.truth)
+    assert overlap.real == pytest.approx(expected, rel=2e-5)
+    assert power == pytest.approx(expected, rel=5e-4)
+
+
+def test_marginalised_time_with_a_gap_is_the_sum_over_times():
+    scene = Scene(approximant="IMRPhenomXAS", distance=250.0, rotation=True)
+    ifo = scene.build(with_gaps(scene, scene.signal() + scene.noise(0), gaps=[(55.0, 56.0)]))
+    priors = scene.priors()
+    priors["geocent_time"] = Uniform(scene.merger - 0.01, scene.merger + 0.19)  # the peak is far off centre
+    plain = scene.likelihood(ifo, priors=priors)
+    marginalised = scene.likelihood(ifo, priors=priors.copy(), time_marginalization=True)
+    step = 2 / scene.rate
+    times = scene.merger + 2e-4 + step * np.arange(-5, 50)
+    values = [plain.log_likelihood_ratio({**scene.truth, "geocent_time": time}) for time in times]
+    found = marginalised.log_likelihood_ratio({**scene.truth, "time_jitter": 2e-4})
+    assert found == pytest.approx(logsumexp(values, b=step / 0.2), abs=0.05)

@@ -110,4 +110,5 @@ class Analysis:
                 "outside the SFTs, which were made for the priors given to SFTLikelihood. Give it priors "
                 "that include this point."
             )
-        return self.feed.fail(source)
+        self.feed.fail(source)
+        return None

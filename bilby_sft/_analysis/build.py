@@ -75,8 +75,8 @@ def build(request: Request) -> tuple[Feed, Engine, Plan]:
         for ifo, response in zip(interferometers, responses, strict=True)
     )
     marginalisation = Marginalisation(
-        calibration=(request.curves and marginalised_calibration(request.curves, bins)) or None,
-        time=times and times.grid(plan.bands, plan.knots),
+        calibration=marginalised_calibration(request.curves, bins) if request.curves else None,
+        time=times.grid(plan.bands, plan.knots) if times else None,
         distance=request.distance,
         phase=request.phase,
     )

@@ -94,7 +94,8 @@ def _sky(likelihood: GravitationalWaveTransient, start_time: float) -> Callable[
     """Return bilby's ``get_sky_frame_parameters`` in JAX."""
     frame = reference = None
     if likelihood.reference_frame != "sky":
-        frame = baseline_frame(*(ifo.vertex for ifo in likelihood.reference_frame), start_time)
+        first, second = likelihood.reference_frame
+        frame = baseline_frame(first.vertex, second.vertex, start_time)
     if likelihood.reference_ifo is not None:
         reference = ground_response(
             likelihood.reference_ifo.geometry,

@@ -67,7 +67,8 @@ class Times:
 
 
 def distance_lookup(spline: RectBivariateSpline, reference: float) -> DistanceLookup:
-    return DistanceLookup(*spline.get_knots(), spline.get_coeffs(), np.array(float(reference)))
+    overlaps, powers = spline.get_knots()
+    return DistanceLookup(overlaps, powers, spline.get_coeffs(), np.array(float(reference)))
 
 
 def check_calibration_model(interferometer: Interferometer) -> None:

@@ -46,6 +46,8 @@ def sources_in_prior(
                     "its range to choose the SFTs: pass priors that include it."
                 ) from error
             known[name] = defaults[name]
+            if name == "chirp_mass":
+                known.setdefault("total_mass", defaults["total_mass"])
         else:
             return list({tuple(source.values()): source for source in sources}.values())
 
@@ -67,9 +69,10 @@ def _has(priors: Mapping[str, Any], name: str) -> bool:
 def _default_priors(duration: float, minimum_frequency: float, precessing: bool) -> dict[str, Any]:
     # A Newtonian chirp of this mass fills the data. Spins can shorten a signal, hence the allowance.
     filling = (5 / (256 * duration)) ** 0.6 * (math.pi * minimum_frequency) ** -1.6 / MTSUN_SI
-    ringing = _RINGDOWN_FREQUENCY / (minimum_frequency * MTSUN_SI) * 0.25**0.6
+    ringing = _RINGDOWN_FREQUENCY / (minimum_frequency * MTSUN_SI)
     priors: dict[str, Any] = {
         "chirp_mass": LogUniform(0.85 * filling, max(ringing, filling)),
+        "total_mass": Constraint(0, max(ringing, 7 * filling)),
         "mass_ratio": Uniform(_LOWEST_MASS_RATIO, 1),
         **dict.fromkeys(["luminosity_distance", "theta_jn", "phase", "phi_12", "phi_jl"], 1.0),
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,13 @@ SOUND, WAVEFORM_FAILED, NOT_COVERED = 0, 1, 2
 class Extrinsic(NamedTuple):
     """The head of a call's vector. Calibration parameters follow it, then the waveform's values."""
 
-    ra: float
-    dec: float
-    psi: float
-    time: float  # of the merger, in s after the start of the data
-    frozen_time: float  # at which a detector that does not move is taken, likewise
-    jitter: float  # s
-    distance: float  # Mpc
+    ra: Any
+    dec: Any
+    psi: Any
+    time: Any  # of the merger, in s after the start of the data
+    frozen_time: Any  # at which a detector that does not move is taken, likewise
+    jitter: Any  # s
+    distance: Any  # Mpc
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +62,7 @@ def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array
     sizes = [len(Extrinsic._fields), *(len(detector.calibration_names) for detector in engine.detectors)]
     head, *calibrations, intrinsic = jnp.split(values, np.cumsum(sizes))
     at = Extrinsic(*head)
-    frequencies = engine.network.frequencies
+    frequencies = jnp.asarray(engine.network.frequencies)
     plus, cross, track, valid = engine.waveform.harmonics(intrinsic)
     plus, cross, track = stored((plus, cross, track))
 

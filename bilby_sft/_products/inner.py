@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._pairs import Pair, stored
+from .._pairs import Pair, cycles_of, phasor, stored
 from .._waveforms.harmonics import Track
 from .table import Table
 
@@ -49,7 +49,6 @@ class Network:
         # The sum does not depend on where the windows sit, so their motion needs no gradient.
         placed = jax.lax.stop_gradient(times)
         columns = self.strain.read(placed)
-        varying = None if self.varying is None else self.varying.read(times[:, None] + self.knots[:, None])
         pairs = list(itertools.combinations(range(len(times)), 2))
         lags = [self.lags.read(placed[a] - placed[b]) for a, b in pairs] if self.lags is not None else []
         data, power = [], []
@@ -57,15 +56,31 @@ class Network:
             signal = stored(signal * self.scale)
             data.append((signal * Pair(columns[2 * n], -columns[2 * n + 1])).sum(0))
             typical = self.weights[n]
-            weights = typical if varying is None else varying[n]
+            weights = typical
+            if self.varying is not None:
+                weights = self.varying.read(self._arrivals(signal, placed)[:, None] + self.knots[:, None])[n]
             total = (signal.power()[:, None] * weights).sum(0)
             # Two harmonics overlap only where they pass a frequency together, so each takes its own level.
-            levels = jnp.ones(len(times)) if varying is None else _level(weights, typical)
+            levels = jnp.ones(len(times)) if self.varying is None else _level(weights, typical)
             for (a, b), lag in zip(pairs, lags, strict=True):
                 overlap = signal[a] * signal[b].conj() * Pair(lag[2 * n], -lag[2 * n + 1])
                 total += 2 * overlap.real * levels[a] * levels[b]
             power.append(total)
         return Integrands(jax.tree.map(lambda *parts: jnp.stack(parts), *data), jnp.stack(power, axis=1))
+
+    def _arrivals(self, signal: Pair, times: Float[Array, "harmonic bin"]) -> Float[Array, "harmonic bin"]:
+        """Return when a signal reaches its detector at each bin: its group delay, found near ``times``.
+
+        A track is only close enough for a window. The edge of a gap needs the true time.
+        """
+        spacing = jnp.diff(self.frequencies)
+        turn = stored(
+            signal[:, 1:] * signal[:, :-1].conj() * phasor(spacing * (times[:, 1:] + times[:, :-1]) / 2)
+        )
+        # Where two bands meet there is no neighbour, and no weight either.
+        late = jnp.where(self.largest_step < np.inf, -cycles_of(turn) / spacing, 0.0)
+        late = jnp.pad(stored(late), ((0, 0), (1, 1)))
+        return stored(times + (late[:, 1:] + late[:, :-1]) / 2)
 
 
 def _level(weights: Array, typical: Float[np.ndarray, "bin"]) -> Array:

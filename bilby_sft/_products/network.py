@@ -39,12 +39,17 @@ class Plan:
     def frequencies(self) -> Float[np.ndarray, "bin"]:
         return np.concatenate([band.frequencies for band in self.bands])
 
-    def strain_extent(self, leeway: float = 0.0) -> Extent:
+    def strain_extent(self, leeway: float | np.ndarray = 0.0) -> Extent:
         earliest, latest = (self.coverage.bound(name, self.frequencies) for name in ("earliest", "latest"))
         return Extent.between(self.bands, earliest - leeway, latest + leeway)
 
     def varying_extent(self) -> Extent | None:
-        return None if self.knots is None else self.strain_extent(self.knots.max())
+        # These are read at the signal's own time, which lies within the spread of its track.
+        return (
+            None
+            if self.knots is None
+            else self.strain_extent(self.coverage.bound("spread", self.frequencies))
+        )
 
     def lag_extent(self) -> Extent | None:
         if self.longest_lag is None:
@@ -62,17 +67,20 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
     """Transform each detector's data in turn, so that only one is in memory at a time."""
     strain_extent, varying_extent, lag_extent = plan.strain_extent(), plan.varying_extent(), plan.lag_extent()
     strain = Table.empty(strain_extent, 2 * len(sources))
-    varying = varying_extent and Table.empty(varying_extent, len(sources))
-    lags = lag_extent and Table.empty(lag_extent, 2 * len(sources))
+    varying = Table.empty(varying_extent, len(sources)) if varying_extent else None
+    lags = Table.empty(lag_extent, 2 * len(sources)) if lag_extent else None
     weights = np.zeros((len(sources), len(plan.frequencies)))
     scale = 0.0
     with tqdm(total=len(sources) * len(plan.bands), desc="SFTs", unit="band", delay=_QUIET) as progress:
         for n, source in enumerate(sources):
             data = source()
-            inverse_psd = restrict(data.weights(), *plan.limits)
-            scale = scale or float(np.sqrt(inverse_psd.values.real.max(initial=0.0)))
+            scale = scale or float(
+                np.sqrt(restrict(data.weights(), *plan.limits).values.real.max(initial=0.0))
+            )
             unit = 1 / (scale or 1.0)
             for index, band in enumerate(plan.bands):
+                longest_lag = lag_extent.slots(index)[-1] * band.hop if lag_extent else 0.0
+                inverse_psd = restrict(data.weights(band, longest_lag), *plan.limits)
                 weights[n, strain_extent.bins(index)] = bin_weights(inverse_psd, band) * unit**2
                 slots = strain_extent.slots(index)
                 spectrum = data.strain(

@@ -31,7 +31,8 @@ class Shifts:
     @classmethod
     def of(cls, bands: Sequence[Float[np.ndarray, "bin"]], step: float, count: int) -> Shifts:
         """Prepare for ``count`` steps either way, given each band's frequencies."""
-        gathers, points = [], []
+        gathers: list[np.ndarray | None] = []
+        points = []
         for frequencies in bands:
             needed = points_needed(frequencies, step * count)
             if needed == len(frequencies):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -87,7 +88,7 @@ class Table:
             jnp.asarray(self.values).at[first + tap].get(mode="promise_in_bounds") for tap in range(BLEND)
         ]
         return [
-            sum(weight * row[..., column] for weight, row in zip(weights, rows, strict=True))
+            functools.reduce(jnp.add, (w * row[..., column] for w, row in zip(weights, rows, strict=True)))
             for column in range(self.values.shape[1])
         ]
 

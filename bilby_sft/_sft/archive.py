@@ -66,12 +66,16 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
             for name in archive:
                 inside = isinstance(archive.get(name, getlink=True), h5py.HardLink)
                 stored: Any = archive[name] if inside else None
-                plain = isinstance(stored, h5py.Dataset) and stored.dtype.kind in "iufc"
-                if not plain or stored.chunks or stored.external or stored.is_virtual or stored.nbytes > room:
+                if not _is_plain(stored) or stored.nbytes > room:
                     raise ValueError(f"{path} is damaged: {name!r} is not a plain array inside the file.")
                 room -= stored.nbytes
                 arrays[name] = stored[()]
             return json.loads(archive.attrs.get("description", "{}")), arrays
+
+
+def _is_plain(stored: Any) -> bool:
+    numeric = isinstance(stored, h5py.Dataset) and stored.dtype.kind in "iufc"
+    return numeric and not (stored.chunks or stored.external or stored.is_virtual)
 
 
 def _check(file: io.BufferedReader, name: str) -> int:

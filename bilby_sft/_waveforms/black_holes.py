@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from bilby.core.utils import logger
 from jaxtyping import Array
 from lal import MRSUN_SI, MTSUN_SI, PC_SI
@@ -88,7 +87,7 @@ def _forward_mode(model: Callable[[phenomt.Coefficients, Array], tuple[Array, ..
         def along(direction: Array) -> Any:
             return jax.jvp(plain, primals, (direction[:4], jnp.full_like(primals[1], direction[4])))
 
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(5))
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(5))
         return values, tuple(
             jnp.tensordot(tangents[0], slope[:4], 1) + slope[4] * tangents[1] for slope in slopes
         )

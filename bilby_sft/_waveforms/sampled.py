@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import Polynomial
 from scipy.special import i0
 
 from .._pairs import Pair, horner, phasor, stored
@@ -28,7 +27,8 @@ _FADE = 0.5
 # The fine stretch ends at this share of its sampling rate.
 _FINE_TOP = 2 / 3
 # The tapers are integrals of (1 − x²)⁶. One of half width w spreads a line by this over w.
-_STEP = (Polynomial([1, 0, -1]) ** 6).integ(lbnd=-1)
+_STEP_TERMS = np.array([(-1) ** n * math.comb(6, n) / (2 * n + 1) for n in range(7)])
+_STEP_TERMS /= 2 * _STEP_TERMS.sum()
 _STEP_BANDWIDTH = 2.2
 # The Kaiser–Bessel kernel's width on the twice oversampled grid. Six gives 1e-5.
 _TAPS = 6
@@ -77,7 +77,7 @@ class _Stretches(NamedTuple):
         left = 3.2 * -inspiral.end_time * jnp.sqrt(inspiral.end_rate.min())
         opened, start = inspiral.end_time * (1 + np.array([_LEAD - _OPENING, _LEAD + _OPENING]) / left) ** 3.2
         fine = jnp.minimum(_FINE_TOP / chirp.highest_frequency, (chirp.end - opened) / samples)
-        fade_start = chirp.end - samples * fine
+        fade_start = jnp.asarray(chirp.end) - samples * fine
         fade_end = fade_start + _FADE * samples * fine
         return cls(start, opened, fade_start, fade_end, (fade_end - start) / samples, fine)
 
@@ -120,7 +120,7 @@ def loads(chirp: Chirp, inspiral: Inspiral, samples: np.ndarray) -> Float[Array,
 
 def _step(times: Array, start: Array, end: Array) -> Array:
     x = jnp.clip((2 * times - start - end) / (end - start), -1.0, 1.0)
-    return 0.5 + x * horner(_STEP.coef[1::2] / _STEP(1), x * x)
+    return 0.5 + x * horner(_STEP_TERMS, x * x)
 
 
 def _padded_transform(signal: Pair) -> Pair:

@@ -59,7 +59,11 @@ class _Transform(NamedTuple):
     plus: Pair
     cross: Pair
     spread: Float[Array, ""]  # s
-    valid: Bool[Array, ""]
+
+    @property
+    def valid(self) -> Bool[Array, ""]:
+        finite = jnp.isfinite(self.plus.power() + self.cross.power()).all()
+        return self.inspiral.valid & (self.merger.load <= 1) & finite
 
     def at(self, frequencies: Array, log_frequencies: Array, first_late: int) -> Harmonics:
         """Evaluate it. Bins before ``first_late`` must belong to the inspiral."""
@@ -86,8 +90,7 @@ def _transform(chirp: Chirp, lowest_frequency: ArrayLike, samples: int) -> _Tran
     plus, cross = (Pair.of(jnp.atleast_1d(jnp.asarray(factor))) * 0.5 for factor in (chirp.plus, chirp.cross))
     # Past the inspiral the track is a guess, and the ringdown lingers.
     spread = jnp.maximum(chirp.end / 2, -0.1 * inspiral.end_time)
-    valid = inspiral.valid & (merger.load <= 1) & jnp.isfinite(plus.power() + cross.power()).all()
-    return _Transform(inspiral, merger, plus, cross, spread, valid)
+    return _Transform(inspiral, merger, plus, cross, spread)
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +106,9 @@ class _Binned:
 
     def harmonics(self, values: Float[Array, "value"]) -> Harmonics:
         transform = _transform(self.model.chirp(values), self.lowest, self.samples)
-        harmonics = transform.at(self.frequencies, self.log_frequencies, self.first_late)
+        harmonics = transform.at(
+            jnp.asarray(self.frequencies), jnp.asarray(self.log_frequencies), self.first_late
+        )
         early = transform.inspiral.end_frequency.min() >= self.highest_early
         return harmonics._replace(valid=harmonics.valid & early)
 
@@ -163,7 +168,7 @@ class TimeDomainWaveform:
             [part[:, : len(frequencies)].copy() for part in survey.track]
             for survey in self._surveys(sources, frequencies)
         ]
-        return Track(*map(np.array, zip(*tracks, strict=True)))
+        return Track._make(np.swapaxes(tracks, 0, 1))
 
     def on(
         self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source]
@@ -192,8 +197,8 @@ class TimeDomainWaveform:
             except UnphysicalError as error:  # a prior's corner may be one that a sampler never draws
                 failure = str(error)
                 continue
-            if survey.valid:
-                found = True
+            found |= bool(survey.valid)
+            if survey.tracked:  # a source that fails for another reason still bounds its neighbours
                 yield survey
         if not found:
             raise ValueError(f"The waveform fails at every point of the prior: {failure}")
@@ -213,6 +218,7 @@ class _Survey(NamedTuple):
     strain: Complex[Array, "2 frequency"]
     track: Track
     valid: Bool[Array, ""]
+    tracked: Bool[Array, ""]  # whether the track is right, even if the strain is not
     switch: Float[Array, ""]  # the lowest frequency past the inspiral, Hz
     loads: Float[Array, "samples"]
 
@@ -224,7 +230,9 @@ def _run_survey(model: Model, values: Array) -> _Survey:
     plus, cross, track, valid = transform.at(frequencies, jnp.log(frequencies), 0)
     strain = jnp.stack([plus.sum(0).complex(), cross.sum(0).complex()])
     inspiral = transform.inspiral
-    return _Survey(strain, track, valid, inspiral.end_frequency.min(), loads(chirp, inspiral, _SAMPLES))
+    return _Survey(
+        strain, track, valid, inspiral.valid, inspiral.end_frequency.min(), loads(chirp, inspiral, _SAMPLES)
+    )
 
 
 @functools.lru_cache(maxsize=16)

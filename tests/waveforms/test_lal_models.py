@@ -140,7 +140,7 @@ def test_waveform_errors_are_caught_only_on_request(catch):
             ours.log_likelihood_ratio(point)
 
 
-def test_a_template_at_nrtidalv3_s_pole_is_noticed():
+def test_a_template_at_nrtidalv3_s_pole_is_summed_on_the_full_grid():
     workload = hard_case("IMRPhenomXAS_NRTidalv3", "nsbh").but(detectors=("H1",))
     workload = workload.but(priors={**workload.priors, "mass_ratio": Uniform(0.1, 1)})
     ours, _, _, injection = build(workload)
@@ -150,6 +150,9 @@ def test_a_template_at_nrtidalv3_s_pole_is_noticed():
         ours._fast.log_likelihood_ratio(
             source_of(workload.generator(), point), ours._place(point, True), point
         )
+    standard = bilby.gw.GravitationalWaveTransient(ours.interferometers, workload.generator())
+    assert ours.log_likelihood_ratio(point) == standard.log_likelihood_ratio(point)
+    assert ours.meta_data["bilby_sft"]["route"] == "sft"
 
 
 def test_a_source_that_would_crash_nrtidalv3_is_refused():

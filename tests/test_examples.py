@@ -1,0 +1,46 @@
+"""The examples run, at a reduced size."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from workloads import GWOSC
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+WITH_PLOTS = ["blackjax_sampler", "early_warning", "lisa_massive_binary", "single_site", "tidal_injection"]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run_example(name, *arguments):
+        matplotlib.use("Agg")
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--outdir", "out", *arguments])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run_example
+
+
+def median(name, output):
+    return float(re.search(rf"^{name} +([\d.]+),", output, re.MULTILINE).group(1))
+
+
+def test_neutron_star_example_finds_the_chirp_mass(run):
+    assert median("chirp_mass", run("neutron_star_injection")) == pytest.approx(1.2, abs=1e-4)
+    assert list(Path("out").glob("*corner.png"))
+
+
+@pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
+def test_gw151226_example_finds_the_chirp_mass_and_agrees_with_bilby(run):
+    output = run("gw151226", str(GWOSC))
+    assert median("chirp_mass", output) == pytest.approx(9.7, abs=0.1)
+    assert float(re.search(r"keeps ([\d.]+) %", output).group(1)) > 99
+
+
+@pytest.mark.parametrize("name", WITH_PLOTS)
+def test_example_ends_in_a_plot(run, name):
+    run(name)
+    assert list(Path("out").glob("*.png"))

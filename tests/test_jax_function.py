@@ -1,0 +1,77 @@
+import functools
+
+import bilby
+import jax
+import numpy as np
+import pytest
+from bilby.core.prior import PowerLaw, Sine, Uniform
+from workloads import Workload
+
+from bilby_sft import SFTLikelihood
+
+WORKLOAD = Workload(
+    ("H1", "L1"), (25.0, 400.0), 8.0, 1024.0, snr=16.0, chirp_mass=6.0, source=dict(mass_ratio=0.97)
+)
+
+
+@functools.cache
+def data():
+    interferometers, priors, injection = WORKLOAD.make()
+    priors["luminosity_distance"] = PowerLaw(2, 200, 4000)
+    return interferometers, priors, injection
+
+
+def test_values_match_the_likelihood_in_a_batch_with_a_detector_frame():
+    interferometers, priors, _ = data()
+    priors = priors.copy()
+    priors.update(zenith=Sine(), azimuth=Uniform(0, 2 * np.pi), L1_time=priors.pop("geocent_time"), psi=0.3)
+    priors["cos_theta_jn"] = Uniform(-1, 1)
+    del priors["ra"], priors["dec"], priors["theta_jn"]
+    likelihood = SFTLikelihood(
+        interferometers, WORKLOAD.generator(), priors=priors, reference_frame="H1L1", time_reference="L1"
+    )
+    bilby.core.utils.random.seed(0)
+    batch = priors.sample(8)
+    expected = [likelihood.log_likelihood_ratio({key: batch[key][n] for key in batch}) for n in range(8)]
+    del batch["psi"]
+    batch["chirp_mass"][6], batch["chi_1"][7], expected[6:] = 3.0, 1.5, [np.nan] * 2
+    function = jax.jit(jax.vmap(likelihood.as_jax_function())).trace(batch)
+    assert "callback" not in str(function.jaxpr)
+    np.testing.assert_allclose(function.lower().compile()(batch), expected, atol=2e-3)
+
+
+def test_marginalised_gradient_matches_finite_differences_at_equal_masses_and_zero_spin(distance_table):
+    interferometers, priors, injection = data()
+    priors = priors.copy()
+    likelihood = SFTLikelihood(
+        interferometers,
+        WORKLOAD.generator(),
+        priors=priors,
+        time_marginalization=True,
+        phase_marginalization=True,
+        distance_marginalization=True,
+        distance_marginalization_lookup_table=distance_table(priors["luminosity_distance"], True),
+        earth_rotation=True,
+    )
+    point = {key: injection[key] for key in ("chirp_mass", "theta_jn", "ra", "dec", "psi")}
+    point.update(mass_ratio=1.0, chi_1=0.0, chi_2=0.0, time_jitter=1e-4)
+    value, gradient = jax.jit(jax.value_and_grad(likelihood.as_jax_function()))(point)
+
+    def shifted(name, step):
+        pinned = {key: priors[key] for key in ("phase", "luminosity_distance", "geocent_time")}
+        return likelihood.log_likelihood_ratio({**pinned, **point, name: point[name] + step})
+
+    assert value == pytest.approx(shifted("ra", 0), abs=1e-6)
+    for name in point:
+        step = 1e-6 if name == "time_jitter" else 1e-4
+        slope = (shifted(name, step) - shifted(name, -step)) / (2 * step)
+        assert gradient[name] == pytest.approx(slope, rel=2e-3, abs=5e-3), name
+
+
+def test_a_lal_model_has_no_jax_function():
+    interferometers, priors, _ = data()
+    likelihood = SFTLikelihood(
+        interferometers, WORKLOAD.but(approximant="IMRPhenomXAS").generator(), priors=priors
+    )
+    with pytest.raises(ValueError, match="written in JAX"):
+        likelihood.as_jax_function()
