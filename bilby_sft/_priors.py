@@ -32,7 +32,8 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     """Return corners of the prior and points inside it, after ``conversion``.
 
     The points are always the same, and bilby's random numbers are left alone. Constraints on the chirp
-    mass, the mass ratio and the highest total mass are applied; others are not, which can only widen the range.
+    mass, the mass ratio and the highest total mass are applied. Leaving the others out can only
+    widen the range.
     """
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
     priors = ConditionalPriorDict(dictionary=wanted)

@@ -31,6 +31,7 @@ from ._products.inner import Integrands
 from ._products.lookup import lookup_table
 from ._strain import data_state
 from ._version import __version__
+from ._waveforms.frequency_domain import OffTrack
 
 __all__ = ["SFTLikelihood"]
 

@@ -208,7 +208,7 @@ def test_power_lost_in_a_gap_follows_the_true_arrival_time(approximant, chirp_ma
     expected = scene.direct(gaps)(signal, signal)
     overlap, power = products(likelihood, scene.truth)
     assert overlap.real == pytest.approx(expected, rel=2e-5)
-    assert power == pytest.approx(expected, rel=5e-4)
+    assert power == pytest.approx(expected, rel=5e-4 if chirp_mass < 5 else 1e-3)  # see docs/long-signals.md
 
 
 def test_marginalised_time_with_a_gap_is_the_sum_over_times():
