@@ -17,6 +17,7 @@ Parameters = dict[str, Any]
 _POINTS = 288
 # A prior without bounds is taken to end at this quantile, which is 7σ for a Gaussian.
 _TAIL = 1e-12
+_PHYSICAL = {"lambda_1": (0, np.inf), "lambda_2": (0, np.inf), "a_1": (-1, 1), "a_2": (-1, 1)}
 
 
 def limits(prior: Prior | float) -> tuple[float, float]:
@@ -49,8 +50,17 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     for unit in units:
         values = np.hstack([[], *priors.rescale(keys, unit)])
         point, _ = conversion({**fixed, **dict(zip(keys, values.tolist(), strict=True))})
-        points.append(_constrain_masses(point, constraints))
+        points.append(_constrain_bodies(_constrain_masses(point, constraints), constraints))
     return points
+
+
+def _constrain_bodies(point: Parameters, constraints: Mapping[str, tuple[float, float]]) -> Parameters:
+    """Move derived spins and deformabilities into range. Dropping such a corner would lose its masses."""
+    point = dict(point)
+    for name, physical in _PHYSICAL.items():
+        if name in point:
+            point[name] = float(np.clip(np.clip(point[name], *constraints.get(name, physical)), *physical))
+    return point
 
 
 def _constrain_masses(point: Parameters, constraints: Mapping[str, tuple[float, float]]) -> Parameters:

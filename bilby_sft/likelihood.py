@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +10,11 @@ from bilby.core.likelihood import _fallback_to_parameters
 from bilby.core.utils import logger
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, calibration
-from bilby.gw.likelihood import GravitationalWaveTransient
 
-from ._analysis import inputs, options, recovery
+from ._analysis import inputs, options
 from ._analysis.analysis import Analysis
 from ._analysis.build import Request
 from ._analysis.generator import (
-    Deferred,
     DeferredGenerator,
     FullGridOnly,
     for_full_grid,
@@ -26,8 +22,7 @@ from ._analysis.generator import (
     sparse_waveform,
 )
 from ._analysis.jax_function import jax_function
-from ._products.engine import Extrinsic
-from ._products.inner import Integrands
+from ._analysis.post_processing import Parameters, PostProcessing, or_full_grid
 from ._products.lookup import lookup_table
 from ._strain import data_state
 from ._version import __version__
@@ -35,36 +30,13 @@ from ._waveforms.frequency_domain import OffTrack
 
 __all__ = ["SFTLikelihood"]
 
-Parameters = dict[str, Any]
 
 # Calibration curves are drawn on the full grid up to this many values per detector, as bilby draws them.
 _LARGEST_CURVE_TABLE = 2e7
+_FAILED = float(np.nan_to_num(-np.inf))  # what bilby returns for a waveform error that is caught
 
 
-def _or_full_grid(method: Callable) -> Callable:
-    """Bring the SFTs up to date before a method runs, and run bilby's own where there are none."""
-    inherited = getattr(GravitationalWaveTransient, method.__name__)
-
-    @functools.wraps(method)
-    def choose(self: SFTLikelihood, *args: Any, **kwargs: Any) -> Any:
-        self._refresh()
-        return (inherited if self._analysis is None else method)(self, *args, **kwargs)
-
-    choose.__doc__ = inherited.__doc__
-    return choose
-
-
-def _unmade(signal: Any) -> bool:
-    return isinstance(signal, Deferred) and signal.made is None
-
-
-def _unknown(what: str, error: ValueError) -> float:
-    """Warn and return NaN. bilby asks these of the injection after sampling, where an error loses the run."""
-    logger.warning(f"{what} are set to NaN. {error}")
-    return math.nan
-
-
-class SFTLikelihood(GravitationalWaveTransient):
+class SFTLikelihood(PostProcessing):
     """``GravitationalWaveTransient``, evaluated on short Fourier transforms (SFTs).
 
     The arguments up to ``time_reference`` are those of the parent class, with their meaning. ``priors``
@@ -87,6 +59,8 @@ class SFTLikelihood(GravitationalWaveTransient):
     sft_files: dict, optional
         Files written by `SFTInterferometer.save`, by detector name. They replace those interferometers.
     """
+
+    waveform_generator: WaveformGenerator
 
     def __init__(
         self,
@@ -119,7 +93,7 @@ class SFTLikelihood(GravitationalWaveTransient):
         detectors = inputs.network(interferometers, switches, sft_files)
         inputs.check_duration(detectors, waveform_generator)
         self._warn_if_frozen = earth_rotation is None
-        self._generator = for_full_grid(waveform_generator, min(ifo.minimum_frequency for ifo in detectors))
+        self._generator = for_full_grid(waveform_generator, detectors)
         self._curve_frequencies: dict[str, np.ndarray] = {}
         self._has_full_grid = inputs.all_periodic(detectors)
         self._analysis: Analysis | None = None
@@ -154,101 +128,26 @@ class SFTLikelihood(GravitationalWaveTransient):
         self._refresh()
         return jax_function(self, self._analysis, self._generator)
 
-    @_or_full_grid
+    @or_full_grid
     def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
         parameters = _fallback_to_parameters(self, parameters)
         source = source_of(self._generator, parameters)
         try:
             value = self._fast.log_likelihood_ratio(source, self._place(parameters, True), parameters)
         except OffTrack as error:  # rare enough to afford the full grid
+            if not self._has_full_grid and self._generator.waveform_arguments.get("catch_waveform_errors"):
+                logger.warning(f"{error} Likelihood will be set to -inf.")
+                return _FAILED
             twin = object.__new__(type(self))
             twin.__dict__.update(vars(self))
             twin._use_full_grid(FullGridOnly(str(error).rstrip(".")))
             twin._state = twin._current_state()
             return twin.log_likelihood_ratio(parameters)
-        return float(np.nan_to_num(-np.inf)) if value is None else value
+        return _FAILED if value is None else value
 
     def noise_log_likelihood(self) -> float:
         self._refresh()
         return super().noise_log_likelihood()
-
-    @_or_full_grid
-    def calculate_snrs(
-        self,
-        waveform_polarizations: Any,
-        interferometer: Interferometer,
-        return_array: bool = True,
-        parameters: Parameters | None = None,
-    ) -> Any:
-        parameters = _fallback_to_parameters(self, parameters)
-        rows = [
-            n
-            for n, known in enumerate(self.interferometers)
-            if known.strain_data is interferometer.strain_data
-        ]
-        if not (_unmade(waveform_polarizations) and rows):
-            return super().calculate_snrs(waveform_polarizations, interferometer, return_array, parameters)
-        try:
-            overlaps, powers = self._products(waveform_polarizations, parameters)
-            d_inner_h, h_inner_h = complex(overlaps[rows[0]]), float(powers[rows[0]])
-        except ValueError as error:
-            d_inner_h = h_inner_h = _unknown(f"{interferometer.name}'s SNRs", error)
-        return self._CalculatedSNRs(
-            d_inner_h=d_inner_h,
-            optimal_snr_squared=h_inner_h,
-            complex_matched_filter_snr=d_inner_h / math.sqrt(h_inner_h) if h_inner_h else 0j,
-        )
-
-    @_or_full_grid
-    def compute_per_detector_log_likelihood(self, parameters: Parameters | None = None) -> Parameters:
-        parameters = _fallback_to_parameters(self, parameters)
-        names = [f"{interferometer.name}_log_likelihood" for interferometer in self.interferometers]
-        try:
-            (data, power), at = self._marginal_integrands(parameters)
-        except ValueError as error:
-            parameters.update(dict.fromkeys(names, _unknown("The detectors' likelihoods", error)))
-        else:
-            marginalise = self._fast.engine.marginalisation
-            with recovery.one_thread():
-                for name, alone in zip(names, np.eye(len(names))[:, :, None], strict=True):
-                    integrands = Integrands(data * alone, power * alone)
-                    parameters[name] = float(marginalise(integrands, at.distance, at.jitter))
-        parameters.update(self.get_sky_frame_parameters(parameters))
-        return parameters.copy()
-
-    @_or_full_grid
-    def get_calibration_log_likelihoods(
-        self, signal_polarizations: Any = None, parameters: Parameters | None = None
-    ) -> np.ndarray:
-        integrands, at = self._marginal_integrands(_fallback_to_parameters(self, parameters))
-        with recovery.one_thread():
-            return self._fast.engine.marginalisation.per_curve(integrands, at.distance, at.jitter)
-
-    @_or_full_grid
-    def generate_time_sample_from_marginalized_likelihood(
-        self, signal_polarizations: Any = None, parameters: Parameters | None = None
-    ) -> float:
-        parameters = _fallback_to_parameters(self, parameters)
-        integrands, at = self._marginal_integrands(parameters)
-        parameters.update(self.get_sky_frame_parameters(parameters))
-        with recovery.one_thread():
-            times, log_likelihood = self._fast.fine_times(self._fast.recalibrated(integrands, parameters), at)
-        return recovery.draw_time(times, self.priors["geocent_time"].prob(times), log_likelihood)
-
-    @_or_full_grid
-    def generate_distance_sample_from_marginalized_likelihood(
-        self, signal_polarizations: Any = None, parameters: Parameters | None = None
-    ) -> float:
-        parameters = _fallback_to_parameters(self, parameters)
-        parameters.update(self.get_sky_frame_parameters(parameters))
-        if signal_polarizations is None:
-            signal_polarizations = self.waveform_generator.frequency_domain_strain(parameters)
-        overlap, power = self._calculate_inner_products(signal_polarizations, parameters)
-        old = parameters["luminosity_distance"]
-        grid = self._distance_array, self.distance_prior_array
-        new = recovery.draw_distance(*grid, overlap * old, power.real * old**2, self.phase_marginalization)
-        self._rescale_signal(signal_polarizations, new)
-        return new
 
     @property
     def meta_data(self) -> dict[str, Any]:
@@ -268,58 +167,14 @@ class SFTLikelihood(GravitationalWaveTransient):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if isinstance(state["waveform_generator"], DeferredGenerator):  # pickling parts it from the real one
-            self.waveform_generator: WaveformGenerator = DeferredGenerator(self._generator)
         self._state = self._current_state()
 
-    @property
-    def _fast(self) -> Analysis:
-        assert self._analysis is not None
-        return self._analysis
-
-    def _sky(self, parameters: Parameters) -> Mapping[str, Any]:
-        plain = self.reference_frame == "sky" and self.reference_ifo is None
-        return parameters if plain or "ra" in parameters else self.get_sky_frame_parameters(parameters)
-
-    def _place(self, parameters: Parameters, marginalised: bool) -> Extrinsic:
-        if marginalised and self.time_marginalization:
-            jitter = parameters["time_jitter"] if self.jitter_time else 0.0
-            parameters = {**parameters, "time_jitter": jitter, "geocent_time": self._fast.start_time + jitter}
-        sky = self.get_sky_frame_parameters(parameters) if marginalised else parameters
-        return self._fast.extrinsic(parameters, sky, marginalised)
-
-    def _marginal_integrands(self, parameters: Parameters) -> tuple[Integrands, Extrinsic]:
-        parameters = self._completed(parameters)
-        at = self._place(parameters, True)
-        return self._fast.integrands(source_of(self._generator, parameters), at, parameters), at
-
-    def _products(self, signal: Deferred, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """Return each detector's ⟨d|h⟩, in bilby's convention, and ⟨h|h⟩."""
-        # Until a marginalised time has been recovered, bilby holds it at the start of the data.
-        unrecovered = self.time_marginalization and parameters["geocent_time"] == self._fast.start_time
-        parameters = self._completed(parameters)
-        # The signal holds its own distance. With this one fixed, the last integrands serve a new distance.
-        at = self._place({**parameters, **self._sky(parameters)}, unrecovered)._replace(distance=1.0)
-        integrands = self._fast.integrands(source_of(self._generator, signal.parameters), at, parameters)
-        data, power = self._fast.recalibrated(integrands, parameters)
-        overlaps, powers = data.sum(1), np.maximum(power[len(power) // 2].sum(1), 0.0)
-        return signal.scale * (overlaps.real - 1j * overlaps.imag), signal.scale**2 * powers
-
-    def _completed(self, parameters: Parameters) -> Parameters:
-        """Add what an injection lacks, since bilby post-processes it too: jitter and calibration errors."""
-        splines = [name for name in self._fast.calibration_names if not name.startswith("recalib_index")]
-        absent = () if any(name in parameters for name in splines) else splines
-        return {"time_jitter": 0.0, **dict.fromkeys(absent, 0.0), **parameters}
-
-    def _calculate_inner_products(self, signal_polarizations: Any, parameters: Parameters) -> tuple:
-        self._refresh()
-        if self._analysis is None or not _unmade(signal_polarizations):
-            return super()._calculate_inner_products(signal_polarizations, parameters)
-        return tuple(part.sum() for part in self._products(signal_polarizations, parameters))
-
     def _current_state(self) -> tuple:
-        generator = self.waveform_generator
+        generator, priors = self.waveform_generator, self.priors or {}
         return (
+            [*priors.values()],
+            self.time_marginalization and (priors["geocent_time"].minimum, priors["geocent_time"].maximum),
+            (self.phase_marginalization, self.distance_marginalization, self.calibration_marginalization),
             [data_state(interferometer) for interferometer in self.interferometers],
             generator,
             generator.frequency_domain_source_model,
@@ -327,14 +182,15 @@ class SFTLikelihood(GravitationalWaveTransient):
         )
 
     def _refresh(self) -> None:
-        """Make the SFTs, if the data or the waveform's settings have changed since they were made."""
+        """Make the SFTs, if the data, the priors or the settings have changed since they were made."""
         try:
             if self._state == self._current_state():
                 return
         except ValueError:  # an array among the waveform arguments was replaced
             pass
-        if not isinstance(self.waveform_generator, DeferredGenerator):
-            self._generator = self.waveform_generator
+        self._generator = self.waveform_generator = for_full_grid(
+            self.waveform_generator, self.interferometers
+        )
         self._noise_log_likelihood_value = None
         self._check_set_duration_and_sampling_frequency_of_waveform_generator()
         try:
@@ -359,9 +215,8 @@ class SFTLikelihood(GravitationalWaveTransient):
         first = self.interferometers[0]
         times = distance = curves = None
         if self.time_marginalization:
-            times = options.Times.of(
-                self.priors["geocent_time"], first.start_time, first.duration, self._delta_tc
-            )
+            period = first.duration if inputs.all_periodic(self.interferometers) else None
+            times = options.Times.of(self.priors["geocent_time"], first.start_time, period, self._delta_tc)
         if self.distance_marginalization:
             distance = options.distance_lookup(self._interp_dist_margd_loglikelihood, self._ref_dist)
         if self.calibration_marginalization:
@@ -426,9 +281,3 @@ class SFTLikelihood(GravitationalWaveTransient):
         if inputs.all_periodic(self.interferometers):
             return super()._calculate_noise_log_likelihood()
         return sum(inputs.as_sft(ifo)._noise_log_likelihood() for ifo in self.interferometers)
-
-    def _rescale_signal(self, signal: Any, new_distance: float) -> None:
-        if _unmade(signal):
-            signal.scale *= self._ref_dist / new_distance
-        else:
-            super()._rescale_signal(signal, new_distance)

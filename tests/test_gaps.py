@@ -211,9 +211,11 @@ def test_power_lost_in_a_gap_follows_the_true_arrival_time(approximant, chirp_ma
     assert power == pytest.approx(expected, rel=5e-4 if chirp_mass < 5 else 1e-3)  # see docs/long-signals.md
 
 
-def test_marginalised_time_with_a_gap_is_the_sum_over_times():
+@pytest.mark.parametrize("end", [64.0, 60.0], ids=["whole", "ending before the merger"])
+def test_marginalised_time_with_a_gap_is_the_sum_over_times(end):
     scene = Scene(approximant="IMRPhenomXAS", distance=250.0, rotation=True)
-    ifo = scene.build(with_gaps(scene, scene.signal() + scene.noise(0), gaps=[(55.0, 56.0)]))
+    strain = with_gaps(scene, scene.signal() + scene.noise(0), gaps=[(53.0, 54.0)])
+    ifo = scene.build(strain[: round(end * scene.rate)])
     priors = scene.priors()
     priors["geocent_time"] = Uniform(scene.merger - 0.01, scene.merger + 0.19)  # the peak is far off centre
     plain = scene.likelihood(ifo, priors=priors)
@@ -223,3 +225,11 @@ def test_marginalised_time_with_a_gap_is_the_sum_over_times():
     values = [plain.log_likelihood_ratio({**scene.truth, "geocent_time": time}) for time in times]
     found = marginalised.log_likelihood_ratio({**scene.truth, "time_jitter": 2e-4})
     assert found == pytest.approx(logsumexp(values, b=step / 0.2), abs=0.05)
+
+
+def test_a_waveform_that_starts_inside_the_band_is_refused():
+    scene = Scene(approximant="IMRPhenomXAS")
+    ifo = scene.build(scene.noise(0))
+    scene.low = 30.0
+    with pytest.raises(ValueError, match="covers 30 to 400 Hz, but H1"):
+        scene.likelihood(ifo)

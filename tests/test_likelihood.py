@@ -337,3 +337,67 @@ def test_wrapped_and_plain_detectors_mix(small):
         SFTLikelihood(ifos, SMALL.generator(), priors=priors) for ifos in (mixed, interferometers)
     )
     assert first.log_likelihood_ratio(injection) == second.log_likelihood_ratio(injection)
+
+
+@pytest.mark.parametrize("offset", [1 / 4096, 0.5])
+def test_detectors_keep_their_own_start_times(small, offset):
+    interferometers, priors, injection = small
+    interferometers[1].set_strain_data_from_power_spectral_density(
+        1024, 8, interferometers[0].start_time + offset
+    )
+    interferometers[1].inject_signal(dict(injection), waveform_generator=SMALL.generator())
+    assert_rule(SMALL, interferometers, priors, injection)
+
+
+def test_a_prior_on_combined_deformabilities_is_served():
+    priors = dict(chirp_mass=Uniform(1.1, 1.8), lambda_1=Constraint(0, 1e4), lambda_2=Constraint(0, 1e4))
+    priors.update(lambda_tilde=Uniform(0, 5000), delta_lambda_tilde=Uniform(-5000, 5000))
+    source = dict(lambda_1=400.0, lambda_2=500.0)
+    workload = SMALL.but(
+        approximant="IMRPhenomD_NRTidalv2", chirp_mass=1.4, duration=64.0, source=source, priors=priors
+    )
+    interferometers, priors, _ = workload.make()
+    priors = bilby.gw.prior.BNSPriorDict(dict(priors))
+    ours = SFTLikelihood(interferometers, workload.generator(), priors=priors)
+    draws = priors.sample(300)
+    assert all(
+        np.isfinite(ours.log_likelihood_ratio({key: draws[key][n] for key in draws})) for n in range(300)
+    )
+
+
+def test_a_generator_taken_from_another_likelihood_is_honoured(small):
+    interferometers, priors, injection = small
+    first, second = (
+        SFTLikelihood(interferometers, SMALL.but(approximant=name).generator(), priors=priors)
+        for name in ("IMRPhenomXAS", "IMRPhenomD")
+    )
+    third = SFTLikelihood(interferometers, second.waveform_generator, priors=priors)
+    expected = second.log_likelihood_ratio(injection)
+    assert abs(first.log_likelihood_ratio(injection) - expected) > 1
+    first.waveform_generator = second.waveform_generator
+    assert first.log_likelihood_ratio(injection) == third.log_likelihood_ratio(injection) == expected
+
+
+def test_later_changes_to_marginalisations_and_priors_are_followed(small):
+    interferometers, priors, injection = small
+    point = {**injection, "geocent_time": interferometers.start_time, "time_jitter": 0.0}
+    values = []
+    for kind in (SFTLikelihood, GravitationalWaveTransient):
+        likelihood = kind(interferometers, SMALL.generator(), True, False, True, priors=priors.copy())
+        likelihood.phase_marginalization = False
+        likelihood.priors["geocent_time"] = Uniform(MERGER + 0.02, MERGER + 0.15)
+        values.append(likelihood.log_likelihood_ratio(point))
+    assert values[0] == pytest.approx(values[1], abs=0.02)
+
+
+def test_a_switch_does_not_part_the_likelihood_from_its_detectors(small):
+    interferometers, priors, injection = small
+    ours = SFTLikelihood(interferometers, SMALL.generator(), priors=priors, earth_rotation=True)
+    before = ours.log_likelihood_ratio(injection)
+    for ifo in interferometers:
+        psd = ifo.power_spectral_density
+        ifo.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+            psd.frequency_array, 4 * psd.psd_array
+        )
+    assert ours.log_likelihood_ratio(injection) == pytest.approx(before / 4)
+    assert copy.deepcopy(ours).meta_data["bilby_sft"]["earth_rotation"] == {"H1": True, "L1": True}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -83,15 +84,22 @@ class Analysis:
         marginalisation = self.engine.marginalisation
         grid = marginalisation.time
         assert self.times is not None and grid is not None
-        parts = math.ceil(self.times.step * _RECOVERY_RATE)
-        offsets = np.arange(parts) * (self.times.step / parts)
-        turned = np.exp(-2j * np.pi * np.outer(offsets, self.engine.network.frequencies))
-        overlap = grid.shifts(Pair(turned.real, turned.imag) * integrands.data.sum(0))
+        offsets, turned = self._fine_steps
+        overlap = grid.shifts(turned * integrands.data.sum(0))
         power = integrands.power.sum((1, 2))
         power = power if grid.from_knots is None else power @ grid.from_knots
         log_likelihood = marginalisation.at_fixed_time(overlap, power, at.distance)
         shifts = np.arange(-self.times.count, self.times.count + 1) * self.times.step
         return self.start_time + (at.time + shifts[:, None] + offsets).ravel(), log_likelihood.T.ravel()
+
+    @functools.cached_property
+    def _fine_steps(self) -> tuple[Float[np.ndarray, "part"], Pair]:
+        """The fine grid's offsets within one step of the marginalised times, and their phase factors."""
+        assert self.times is not None
+        parts = math.ceil(self.times.step * _RECOVERY_RATE)
+        offsets = np.arange(parts) * (self.times.step / parts)
+        angles = -2 * np.pi * np.outer(offsets, self.engine.network.frequencies)
+        return offsets, Pair(np.cos(angles), np.sin(angles))
 
     def _evaluate(
         self, source: Source, at: Extrinsic, parameters: Mapping[str, Any]

@@ -61,7 +61,8 @@ def build(request: Request) -> tuple[Feed, Engine, Plan]:
         check_calibration_model(interferometer)
     limits = _band(interferometers, request.waveform)
     sources = sources_in_prior(request.generator, request.priors, limits[0], request.waveform.precessing)
-    epoch = round(sum(request.mergers) / 2 + interferometers[0].start_time)
+    start = interferometers[0].start_time
+    epoch = round(sum(request.mergers) / 2 + start)
     responses = [interferometer._response(epoch) for interferometer in interferometers]
     plan = _plan(request, sources, responses, limits)
     _check_cost(request, plan)
@@ -70,7 +71,11 @@ def build(request: Request) -> tuple[Feed, Engine, Plan]:
     feed, waveform = request.waveform.on(bins, sources)
     detectors = tuple(
         Detector(
-            response, sampled_calibration(ifo, bins), np.array(epoch - ifo.start_time, float), ifo._moving
+            response,
+            sampled_calibration(ifo, bins),
+            np.array(epoch - start, float),
+            np.array(ifo.start_time - start, float),
+            ifo._moving,
         )
         for ifo, response in zip(interferometers, responses, strict=True)
     )
@@ -107,10 +112,20 @@ def _plan(
             f"The time prior spans ±{shift:.3g} s, but a moving detector can be marginalised over at most "
             f"±{_LONGEST_SHIFT_CYCLES / limits[1]:.3g} s. Narrow the prior, or sample geocent_time."
         )
-    delay = max(response.largest_delay for response in responses)
+    starts = [interferometer.start_time for interferometer in request.interferometers]
+    delay = max(response.largest_delay for response in responses) + max(starts) - min(starts)
     coverage = coverage_of(tracks, frequencies, request.mergers, delay + shift)
     knots = None
-    if not all(ifo._periodic or ifo._data().stationary for ifo in request.interferometers):
+    masked = [ifo for ifo in request.interferometers if not (ifo._periodic or ifo._data().stationary)]
+    for ifo in masked:
+        # Its filter was made for its own band, and a sharp cut inside it would ring across the gaps.
+        if limits[0] > ifo.minimum_frequency or limits[1] < 0.999 * ifo.maximum_frequency:
+            raise ValueError(
+                f"The waveform covers {limits[0]:g} to {limits[1]:g} Hz, but {ifo.name}, whose data is not "
+                f"periodic, covers {ifo.minimum_frequency:g} to {ifo.maximum_frequency:g} Hz. Set "
+                "minimum_frequency and maximum_frequency in waveform_arguments to cover that band."
+            )
+    if masked:
         count = math.ceil(shift * limits[0] / _KNOT_CYCLES)
         knots = np.linspace(-shift, shift, 2 * count + 1)
     lag = longest_lag(tracks) if np.shape(tracks.time)[1] > 1 else None

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from bilby.gw import WaveformGenerator, source
+from bilby.gw.detector import Interferometer
 
 from .._waveforms import black_holes, lal_models
 from .._waveforms.protocol import Source, Waveform
@@ -40,13 +41,18 @@ def declare(model: Callable, waveform: Callable[[Mapping[str, Any]], Waveform]) 
     _DECLARED[model] = waveform
 
 
-def for_full_grid(generator: WaveformGenerator, minimum_frequency: float) -> WaveformGenerator:
+def for_full_grid(
+    generator: WaveformGenerator, interferometers: Sequence[Interferometer]
+) -> WaveformGenerator:
     """Return ``generator``, or a copy that fills a grid if its source takes a sequence of frequencies."""
+    if isinstance(generator, DeferredGenerator):
+        generator = generator.original
     model = generator.frequency_domain_source_model
     whole, _ = _LAL_SOURCES.get(model, (model, None))
     if whole is model:
         return generator
     generator = copy.copy(generator)
+    minimum_frequency = min(interferometer.minimum_frequency for interferometer in interferometers)
     generator.frequency_domain_source_model = whole
     generator.waveform_arguments = {"minimum_frequency": minimum_frequency, **generator.waveform_arguments}
     generator.waveform_arguments.pop("frequencies", None)
@@ -137,8 +143,13 @@ class DeferredGenerator(WaveformGenerator):
     bilby's post-processing asks for one per sample, just to hand it back to the likelihood.
     """
 
+    __slots__ = ("original",)
+
     def __init__(self, generator: WaveformGenerator) -> None:
-        self.__dict__ = generator.__dict__
+        self.original, self.__dict__ = generator, generator.__dict__
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return DeferredGenerator, (self.original,)
 
     def frequency_domain_strain(self, parameters: Mapping[str, Any] | None = None) -> Deferred:
         return Deferred(self, dict(self.parameters if parameters is None else parameters))

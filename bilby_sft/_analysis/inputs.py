@@ -32,6 +32,16 @@ class Switches(NamedTuple):
     finite_arm_length: bool | None
 
 
+class _Switched(SFTInterferometer):
+    """A user's detector with another response. All else is shared, so later changes to either reach both."""
+
+    __slots__ = ("_projector", "_switches")
+
+    def __init__(self, interferometer: Interferometer, *switches: bool | None) -> None:
+        super().__init__(interferometer, *switches)
+        self.__dict__ = interferometer.__dict__
+
+
 def network(
     interferometers: Sequence[Interferometer], switches: Switches, files: Mapping[str, str] | None
 ) -> InterferometerList:
@@ -66,8 +76,8 @@ def _switched(interferometer: Interferometer, switches: Switches) -> Interferome
         unchanged = all(
             value in (None, getattr(interferometer, name)) for name, value in switches._asdict().items()
         )
-        return interferometer if unchanged else SFTInterferometer(interferometer, *switches)
-    return SFTInterferometer(interferometer, *map(bool, switches)) if any(switches) else interferometer
+        return interferometer if unchanged else _Switched(interferometer, *switches)
+    return _Switched(interferometer, *map(bool, switches)) if any(switches) else interferometer
 
 
 def as_sft(interferometer: Interferometer) -> SFTInterferometer:

@@ -41,8 +41,9 @@ class Times:
     count: int  # steps either side of the centre
 
     @classmethod
-    def of(cls, prior: Prior, start_time: float, duration: float, step: float) -> Times:
-        low, high = (np.clip(limit - start_time, 0, duration) / step for limit in limits(prior))
+    def of(cls, prior: Prior, start_time: float, period: float | None, step: float) -> Times:
+        """Periodic data has no times beyond its ends. Other data may end before the merger."""
+        low, high = np.clip(np.subtract(limits(prior), start_time), period and 0, period) / step
         # bilby weighs the template at step j with the prior at step j + 1, and the jitter adds half a step.
         first, last = math.floor(low - 1.5), math.ceil(high - 0.5)
         return cls(prior, start_time, step, (first + last) // 2, (last - first + 1) // 2)

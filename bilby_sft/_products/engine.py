@@ -38,7 +38,8 @@ class Extrinsic(NamedTuple):
 class Detector:
     response: Response
     calibration: Calibration | None
-    epoch: Float[np.ndarray, ""]  # of the response, in s after the start of the data
+    epoch: Float[np.ndarray, ""]  # of the response, in s after the start of the first detector's data
+    start: Float[np.ndarray, ""]  # of its own data, likewise. bilby lets starts differ by a second.
     moving: bool = field(metadata={"static": True})
 
     @property
@@ -71,7 +72,7 @@ def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array
         time = (at.time if detector.moving else at.frozen_time) - detector.epoch
         seen = detector.response.project(Pointing(at.ra, at.dec, at.psi, time), track.time, frequencies)
         seen = stored(seen)
-        delay = stored(phasor(-frequencies * (at.time + seen.delay)))
+        delay = stored(phasor(-frequencies * (at.time - detector.start + seen.delay)))
         signal = (plus * seen.plus + cross * seen.cross) * delay
         signals.append(
             signal if detector.calibration is None else signal * detector.calibration.factor(calibration)
