@@ -1,5 +1,6 @@
 """Timers, memory gauges and bilby's fast likelihoods, for the benchmarks."""
 
+import ctypes
 import gc
 import re
 import time
@@ -22,18 +23,19 @@ def forget_compiled_code():
 
 
 def _megabytes(field):
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # glibc: hands freed memory back, so that it does not count as kept
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text()).group(1)) / 1e3
 
 
 def set_up(make, first_point):
     """Return a likelihood, the seconds to its first value, and the MB that it added at most and for good."""
-    gc.collect()
+    before = _megabytes("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")  # Linux: resets the high-water mark
-    before, start = _megabytes("VmRSS"), time.perf_counter()
+    start = time.perf_counter()
     likelihood = make()
     likelihood.log_likelihood_ratio(dict(first_point))
     seconds = time.perf_counter() - start
-    gc.collect()
     return likelihood, seconds, _megabytes("VmHWM") - before, _megabytes("VmRSS") - before
 
 

@@ -39,7 +39,9 @@ def run(name, outdir, nlive):
         result = run_blackjax(likelihood, priors, nlive, 120, str(outdir))
     else:
         settings = dict(sample="acceptance-walk", naccept=5, nlive=nlive, check_point_plot=False, save=False)
-        result = bilby.run_sampler(likelihood, priors, "dynesty", outdir=str(outdir), label=name, **settings)
+        result = bilby.run_sampler(
+            likelihood, priors, sampler="dynesty", outdir=str(outdir), label=name, **settings
+        )
     result.meta_data = {"seconds": [time.perf_counter() - wall, time.process_time() - processor]}
     if name != "blackjax":
         result.posterior = bilby.gw.conversion.generate_posterior_samples_from_marginalized_likelihood(

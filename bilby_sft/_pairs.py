@@ -111,8 +111,13 @@ def namespace(values: Any) -> Any:
 
 
 def contract(rows: Any, matrix: Any) -> Any:
-    """Return ``rows @ matrix.T``. Inside one kernel, XLA is ten times faster a row at a time."""
-    return rows @ matrix.T if namespace(rows) is np else jax.lax.map(lambda row: matrix @ row, rows)
+    """Return ``rows @ matrix.T``.
+
+    Inside one kernel, XLA is ten times faster a row at a time, unless all is small.
+    """
+    if namespace(rows) is np or max(*rows.shape, len(matrix)) <= 64:
+        return rows @ matrix.T
+    return jax.lax.map(lambda row: matrix @ row, rows)
 
 
 def stored(values: Tree) -> Tree:

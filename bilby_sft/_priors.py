@@ -37,18 +37,18 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     widen the range.
     """
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
-    priors = ConditionalPriorDict(dictionary=wanted)
+    sampled = ConditionalPriorDict(dictionary=wanted)
     # A ConditionalPriorDict, such as BBHPriorDict, cannot rescale a fixed parameter.
-    fixed = {key: float(prior.peak) for key, prior in priors.items() if isinstance(prior, DeltaFunction)}
-    keys = [key for key, prior in priors.items() if not isinstance(prior, Constraint | DeltaFunction)]
-    constraints = {key: limits(prior) for key, prior in priors.items() if isinstance(prior, Constraint)}
+    fixed = {key: float(prior.peak) for key, prior in sampled.items() if isinstance(prior, DeltaFunction)}
+    keys = [key for key, prior in sampled.items() if not isinstance(prior, Constraint | DeltaFunction)]
+    constraints = {key: limits(prior) for key, prior in sampled.items() if isinstance(prior, Constraint)}
 
     units = np.random.default_rng(0).uniform(size=(_POINTS, len(keys)))
     corners = slice(0, 2 * _POINTS // 3)
     units[corners] = np.where(units[corners] < 0.5, _TAIL, 1 - _TAIL)
     points = []
     for unit in units:
-        values = np.hstack([[], *priors.rescale(keys, unit)])
+        values = np.hstack([[], *sampled.rescale(keys, unit)])
         point, _ = conversion({**fixed, **dict(zip(keys, values.tolist(), strict=True))})
         points.append(_constrain_bodies(_constrain_masses(point, constraints), constraints))
     return points

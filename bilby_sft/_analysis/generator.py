@@ -146,7 +146,8 @@ class DeferredGenerator(WaveformGenerator):
     __slots__ = ("original",)
 
     def __init__(self, generator: WaveformGenerator) -> None:
-        self.original, self.__dict__ = generator, generator.__dict__
+        self.original = generator
+        self.__dict__ = generator.__dict__  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[type, tuple]:
         return DeferredGenerator, (self.original,)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import i0
 
-from .._pairs import Pair, horner, phasor, stored
+from .._pairs import Pair, contract, horner, phasor, stored
 from .chirp import Chirp
 from .stationary import Inspiral
 
@@ -136,7 +136,7 @@ def _padded_transform(signal: Pair) -> Pair:
         matrix = np.exp(-2j * np.pi * cycles)
         real, imag = (np.hstack(parts) for parts in ((matrix.real, matrix.imag), (-matrix.imag, matrix.real)))
         flat = values.map(lambda part: part.reshape(-1, len(matrix)))
-        both = flat.real @ real + flat.imag @ imag
+        both = contract(flat.real, real.T) + contract(flat.imag, imag.T)
         return Pair(*jnp.split(both.reshape(*values.real.shape[:-1], -1), 2, axis=-1))
 
     # Sample a·RADIX + b goes to point c + 2·rows·d.

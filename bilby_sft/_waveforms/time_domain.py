@@ -15,10 +15,11 @@ from bilby.core.utils import logger
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._pairs import Pair
+from .._pairs import Pair, stored
 from .._runtime import Compiled, aligned_zeros
 from .chirp import Chirp
 from .harmonics import Harmonics, Track
+from .phenomt.algebra import log
 from .protocol import Source
 from .sampled import Merger, fit_merger, loads
 from .stationary import Inspiral, fit_inspiral
@@ -227,8 +228,8 @@ def _run_survey(model: Model, values: Array) -> _Survey:
     lowest, numbers, frequencies = jnp.split(values, [1, 1 + len(model.names)])
     chirp = model.chirp(numbers)
     transform = _transform(chirp, lowest[0], int(_SAMPLES[-1]))
-    plus, cross, track, valid = transform.at(frequencies, jnp.log(frequencies), 0)
-    strain = jnp.stack([plus.sum(0).complex(), cross.sum(0).complex()])
+    plus, cross, track, valid = transform.at(frequencies, log(frequencies), 0)
+    strain = jnp.stack([part.complex() for part in stored((plus.sum(0), cross.sum(0)))])
     inspiral = transform.inspiral
     return _Survey(
         strain, track, valid, inspiral.valid, inspiral.end_frequency.min(), loads(chirp, inspiral, _SAMPLES)
