@@ -138,9 +138,13 @@ def main():
     likelihood = bilby_sft.SFTLikelihood(interferometers, workload.generator(), priors=priors)
     value = likelihood.log_likelihood_ratio(dict(simulation.injection))
     seconds = time.perf_counter() - began - simulation.seconds
-    print(
-        f"lnL at the injection: {value:.0f}, where SNR {workload.snr:g} gives about {workload.snr**2 / 2:.0f}"
+    sample = dict(simulation.injection)
+    bilby.gw.conversion.compute_snrs(sample, likelihood)
+    optimal, matched = (
+        np.linalg.norm([sample[f"{ifo.name}_{kind}_snr"].real for ifo in interferometers])
+        for kind in ("optimal", "matched_filter")
     )
+    print(f"at the injection: lnL {value:.0f}, optimal SNR {optimal:.1f}, matched SNR {matched:.1f}")
     print(f"set-up: {seconds:.1f} s, {workload.duration / seconds:.0f} times faster than real time")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 

@@ -179,7 +179,7 @@ def test_a_detector_that_is_off_throughout_the_signal_adds_nothing(scene, strain
 
 
 def test_a_gap_at_the_merger_warns(scene, strain):
-    with pytest.warns(UserWarning, match="may be merging"):
+    with pytest.warns(UserWarning, match="are merging"):
         scene.likelihood(scene.build(strain, gates=scene.gates([(62.2, 64)])))
 
 

@@ -97,15 +97,17 @@ class MaskedData:
 
     def _warn_of_edges(self, earliest: float, latest: float) -> None:
         """Warn if the mask changes during the last cycles, where a signal has no one time per frequency."""
-        times, counts = np.unique(
-            [time for _, spans in self.filters for time in np.ravel(spans)], return_counts=True
-        )
-        edges, near = times[counts == 1], 3 * self.whitening.edge
-        for edge in edges[(edges > earliest - near) & (edges < latest + near)][:1]:
+        starts, ends = map(set, zip(*(span for _, spans in self.filters for span in spans), strict=True))
+        length, taper = self.whitening.duration, 3 * self.whitening.edge
+        # Where one filter hands over to the next, the mask does not change. One that comes on after the
+        # merger still meets the filter's ringing.
+        near = [time for time in starts - ends if earliest - 2 * length < time < latest + length + taper]
+        near += [time for time in ends - starts if earliest - 2 * length < time < latest + taper]
+        if near:
             warnings.warn(
-                f"The usable data starts or stops {edge:.6g} s after start_time, where templates in the "
-                "prior may be merging. For those that are, ⟨h|h⟩ can be off by several per cent. Narrow the "
-                "prior on geocent_time, or move the gap's edge away from the merger with a gate.",
+                f"The usable data starts or stops {max(near):.6g} s after start_time, near where templates "
+                "in the prior are merging. ⟨h|h⟩ can then be off by 1e-4 of itself, and by several per cent "
+                "if the edge cuts the merger. See docs/long-signals.md for what that does to a posterior.",
                 stacklevel=2,
             )
 

@@ -136,11 +136,12 @@ class RunningMedian:
 
 
 def periodograms(samples: Float[np.ndarray, "sample"], whitening: Whitening) -> list[np.ndarray]:
-    """Return Hann periodograms of the filter's length, overlapping by half, up to the top of the band."""
+    """Return periodograms of the filter's length, overlapping by half, up to the top of the band."""
     length = whitening.order
     if len(samples) < length:
         return []
-    window = signal.get_window("hann", length)
+    # A plain Hann window lets ET's wall at 1 Hz, 1e15 above the band in power, leak up to 10 Hz.
+    window = signal.get_window("hann", length) ** 2
     top = math.ceil(whitening.maximum_frequency * whitening.duration) + 2
     scale = 2 / (whitening.sampling_frequency * np.sum(window**2))
     frames = (np.asarray(frame, float) for frame in sliding_window_view(samples, length)[:: length // 2])
