@@ -82,7 +82,7 @@ def compare(name, near, far):
             calls[label], likelihoods[label] = (likelihood.log_likelihood_ratio, priors), likelihood
 
     plain = likelihoods["SFT, IMRPhenomT"]
-    extras = further_calls(workload, plain, calls["SFT, IMRPhenomT"][1])
+    extras = further_calls(workload, plain, calls["SFT, IMRPhenomT"][1]) if name in ("lvk", "et") else {}
     seconds = time_in_turns({**calls, **extras})
     print(f"`{name}`, where the mean may reach {0.1 + 2e-5 * workload.snr**2:.2f}:\n")
     print_table(
@@ -101,12 +101,14 @@ def compare(name, near, far):
             [
                 label,
                 f"{seconds[label] * 1e3:.3g}",
-                *(f"{seconds[peer] / seconds[label]:.2g}" for peer in ("multiband", "relative binning")),
+                *(f"{seconds[peer] / seconds[label]:.3g}" for peer in ("multiband", "relative binning")),
                 *row,
             ]
             for label, row in rows.items()
         ],
     )
+    if not extras:
+        return
     seconds[f"JAX function, each of {BATCH}"] /= BATCH
     print_table(
         ["IMRPhenomT", "per template (ms)", "over a plain call"],
@@ -140,7 +142,7 @@ def further_calls(workload, plain, priors):
         f"JAX function, each of {BATCH}": (lambda _: np.asarray(batched(batch)), priors),
         "JAX function with its gradient": (lambda point: float(gradient(point)[0]), priors),
     }
-    for call, prior in calls.values():
+    for call, prior in calls.values():  # compiles
         call({key: float(value) for key, value in prior.sample().items()})
     return calls
 
@@ -150,8 +152,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "workloads", nargs="*", default=["gw151226", "heavy", "lvk", "et"], metavar="workload"
     )
-    parser.add_argument("--near", type=int, default=16, help="points near the peak; 0 skips the errors")
-    parser.add_argument("--far", type=int, default=4, help="points drawn from the prior")
+    parser.add_argument("--near", type=int, default=12, help="points near the peak; 0 skips the errors")
+    parser.add_argument("--far", type=int, default=3, help="points drawn from the prior")
     arguments = parser.parse_args()
     bilby.core.utils.logger.setLevel("WARNING")
     for name in arguments.workloads:

@@ -17,7 +17,7 @@ from paper_results import BNS, MBHB, header, row
 
 MERGER = 1.8e9  # GPS
 SNR = 300
-ACCURACIES = 1e-4, 1e-5
+ACCURACIES = (1e-5,)
 SKY = dict(ra=1.3, dec=-0.4, psi=0.7)
 FIXED = dict(luminosity_distance=1e3, theta_jn=0.6, phase=0.3, geocent_time=MERGER)
 FIXED |= dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"], 0.0) | SKY
@@ -26,9 +26,9 @@ SETTINGS = (BNS, "ET1", 2**19, 2**12, 32), (MBHB, "LISA_A", 2**22, 2**17, 2**-6)
 
 
 def interferometer(name):
-    detector = bilby.gw.detector.get_empty_interferometer("ET")[0]
-    detector.name = name  # LISA's channels are known by their names
-    return SFTInterferometer(detector)
+    if name == "LISA_A":
+        return SFTInterferometer.lisa("A")
+    return SFTInterferometer(bilby.gw.detector.get_empty_interferometer("ET")[0])
 
 
 def template(case, name, generator, parameters, start_time):
