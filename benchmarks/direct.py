@@ -8,13 +8,17 @@ import math
 import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
 
-# Terms of the Taylor series in the delay's change. It turns the phase by 0.4 rad at the most on `et`.
-TERMS = 5
+# The delay's change is applied as a Taylor series. Hours before the merger that series would blow up any
+# rounding at high frequencies, so above this frequency (Hz) the delay is followed only for so many seconds.
+SPLIT, SPLIT_WIDTH, RECENT = 20.0, 1.5, 1000.0
+# Terms below and above the split. On `et` the change turns the phase by 0.4 and 0.1 rad at the most.
+TERMS = 5, 4
 
 
 class TurningLikelihood:
-    """``generator`` should start a little below the band, and its signals must fit in the data."""
+    """``generator`` should start a little below the band, and its neutron stars must fit in the data."""
 
     def __init__(self, interferometers, generator):
         self.interferometers, self.generator = interferometers, generator
@@ -23,28 +27,30 @@ class TurningLikelihood:
         """Yield each detector's signal on the frequency grid."""
         frequencies, duration = self.generator.frequency_array[:-1], self.generator.duration
         polarisations = self.generator.frequency_domain_strain(parameters)
-        merger = parameters["geocent_time"]
-        # The analytic signals, with the merger one second before the end.
+        merger, sky = parameters["geocent_time"], (parameters["ra"], parameters["dec"])
+        # The analytic signals, with the merger one second before the end, and faded out at Nyquist.
         times = np.arange(len(frequencies)) * (duration / len(frequencies)) - duration + 1
-        shift = np.exp(2j * np.pi * frequencies)
+        shift = np.exp(2j * np.pi * frequencies) * ndtr((1 - frequencies / frequencies[-1]) * 450 - 5)
+        high = ndtr((frequencies - SPLIT) / SPLIT_WIDTH)
+        high[frequencies < SPLIT - 7 * SPLIT_WIDTH] = 0
         series = {
-            name: [
-                fft.ifft(values[:-1] * shift * (-2j * np.pi * frequencies) ** n / math.factorial(n))
-                for n in range(TERMS)
+            (name, since): [
+                fft.ifft(values[:-1] * shift * share * (-2j * np.pi * frequencies) ** n / math.factorial(n))
+                for n in range(terms)
             ]
             for name, values in polarisations.items()
+            for share, since, terms in zip((1 - high, high), (-np.inf, -RECENT), TERMS, strict=True)
         }
         knots = np.linspace(times[0], times[-1], 64)
-        sky = parameters["ra"], parameters["dec"]
         for ifo in self.interferometers:
             at_merger = ifo.time_delay_from_geocenter(*sky, merger)
-            delay = CubicSpline(
+            change = CubicSpline(
                 knots, [ifo.time_delay_from_geocenter(*sky, merger + t) - at_merger for t in knots]
-            )(times)
+            )
             total = 0
-            for name, terms in series.items():
+            for (name, since), terms in series.items():
                 pattern = [ifo.antenna_response(*sky, merger + t, parameters["psi"], name) for t in knots]
-                delayed = terms[-1]
+                delay, delayed = change(np.maximum(times, since)), terms[-1]
                 for term in terms[-2::-1]:
                     delayed = delayed * delay + term
                 total = total + CubicSpline(knots, pattern)(times) * delayed

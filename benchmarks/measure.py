@@ -9,6 +9,7 @@ from pathlib import Path
 import bilby
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 from bilby_sft import _runtime
 from bilby_sft._waveforms import time_domain
@@ -17,6 +18,7 @@ from bilby_sft._waveforms import time_domain
 def forget_compiled_code():
     """Make the next set-up pay for all of its compilation."""
     jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()  # JAX reads that setting only once
     jax.clear_caches()
     _runtime._executable.cache_clear()
     time_domain._compiled_survey.cache_clear()

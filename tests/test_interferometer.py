@@ -41,7 +41,8 @@ def test_every_form_of_a_noise_curve_gives_the_same_weights():
 
 
 def test_an_estimated_psd_is_the_median_welch_estimate():
-    psd, expected = build(psd=None).power_spectral_density, NOISE.psd(4, 2, window="hann", method="median")
+    window = np.sin(np.linspace(0, np.pi, round(4 * NOISE.sample_rate.value), endpoint=False)) ** 4
+    psd, expected = build(psd=None).power_spectral_density, NOISE.psd(4, 2, window=window, method="median")
     np.testing.assert_allclose(psd.psd_array[80:1600], expected.value[80:1600], rtol=1e-6)
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._detectors.calibration import Calibration
 from .._detectors.protocol import Pointing, Response
-from .._pairs import phasor, stored
+from .._pairs import Pair, phasor, stored
+from .._waveforms.harmonics import Track
 from .._waveforms.protocol import BinnedWaveform
 from .inner import Integrands, Network
 from .marginalise import Marginalisation
@@ -58,8 +59,8 @@ class Engine:
     marginalisation: Marginalisation
 
 
-def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array, "2"], Integrands]:
-    """Return the log likelihood ratio beside a verdict on it, and the integrands that it came from."""
+def project(engine: Engine, values: Float[Array, "value"]) -> tuple[Extrinsic, list[Pair], Track, Array]:
+    """Return the call's head, each detector's harmonics, their track in the data, and their validity."""
     sizes = [len(Extrinsic._fields), *(len(detector.calibration_names) for detector in engine.detectors)]
     head, *calibrations, intrinsic = jnp.split(values, np.cumsum(sizes))
     at = Extrinsic(*head)
@@ -77,8 +78,12 @@ def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array
         signals.append(
             signal if detector.calibration is None else signal * detector.calibration.factor(calibration)
         )
+    return at, signals, track._replace(time=track.time + at.time), valid
 
-    track = track._replace(time=track.time + at.time)
+
+def evaluate(engine: Engine, values: Float[Array, "value"]) -> tuple[Float[Array, "2"], Integrands]:
+    """Return the log likelihood ratio beside a verdict on it, and the integrands that it came from."""
+    at, signals, track, valid = project(engine, values)
     integrands = engine.network.integrands(signals, track.time)
     verdict = jnp.where(valid, jnp.where(engine.network.holds(track), SOUND, NOT_COVERED), WAVEFORM_FAILED)
     return jnp.stack([engine.marginalisation(integrands, at.distance, at.jitter), verdict]), integrands

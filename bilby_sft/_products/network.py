@@ -13,7 +13,7 @@ from .._sft.container import SFTs
 from .._sft.coverage import Coverage
 from .._sft.data import Data
 from .._sft.layout import Band
-from .._sft.transform import bin_weights, restrict, short_transforms
+from .._sft.transform import bin_weights, release_plans, restrict, short_transforms
 from .inner import Network
 from .table import Extent, Table, per_bin
 
@@ -94,6 +94,7 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
                     rows = data.weights_in_time(band, slots, *plan.limits)
                     varying.fill(varying_extent, index, slots[0], n, rows * unit**2)
                 progress.update()
+    release_plans()
     if not scale:
         raise ValueError(
             f"Every PSD is infinite from {plan.limits[0]} to {plan.limits[1]} Hz: there is no data."

@@ -84,3 +84,9 @@ def bin_weights(weights: SFTs, band: Band) -> Float[np.ndarray, "bin"]:
     """Return the weights that sum a smooth function times ``weights`` on the band's bins alone."""
     (at_zero_lag,) = short_transforms(weights, band, range(1))
     return at_zero_lag.values[0].real / band.duration
+
+
+def release_plans() -> None:
+    """Push the long transforms' plans out of SciPy's cache of 16, where they would hold hundreds of MB."""
+    for size in range(2, 18):
+        fft.fft(np.zeros(size, complex))
