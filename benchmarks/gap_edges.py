@@ -1,0 +1,49 @@
+"""The error of ⟨h|h⟩ where a gap's edge cuts a signal, against a direct sum over every sample."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import bilby
+from measure import print_table
+from workloads import GWOSC
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from recordings import Scene, open_data, products
+
+# The chirp mass, the data's duration, and the times before the merger at which the mask changes (s).
+CASES = {
+    "20 to 60 s before the merger": (1.2, 256.0, (20, 60)),
+    "0.3 to 15 s before": (1.2, 256.0, (0.3, 3, 15)),
+    "0.3 to 5 s before": (4.0, 64.0, (0.3, 1.5, 5)),
+    "0.5 s before": (9.7, 32.0, (0.5,)),
+    "In the merger": (26.0, 32.0, (0.0, 0.03)),
+}
+
+
+def largest_error(chirp_mass, duration, edges, psd):
+    scene = Scene(chirp_mass, duration, before_end=8.0)
+    scene.psd = psd or scene.psd
+    signal = scene.signal()
+    whole, errors = scene.direct()(signal, signal), []
+    for edge in (duration - scene.before_end - before for before in edges):
+        # The mask goes off 0.2 s before a gap, and comes on 4.2 s after it.
+        for gap in (edge + 0.2, edge + 0.7), (edge - 4.7, edge - 4.2):
+            gaps = [tuple(round(time * scene.rate) / scene.rate for time in gap)]
+            likelihood = scene.likelihood(scene.build(signal, gates=scene.gates(gaps)))
+            errors.append(abs(products(likelihood, scene.truth)[1] - scene.direct(gaps)(signal, signal)))
+    return f"{max(errors) / whole:.0e}"
+
+
+bilby.core.utils.logger.setLevel("ERROR")
+warnings.filterwarnings("ignore", "The usable data")
+curves = {"bilby's H1 curve": None}
+if GWOSC.is_dir():
+    real = open_data("H1").psd(4, 2, method="median")
+    curves["Real H1 PSD, with lines"] = bilby.gw.detector.PowerSpectralDensity(
+        real.frequencies.value, real.value
+    )
+rows = [
+    [name, case[0], *(largest_error(*case, psd) for psd in curves.values())] for name, case in CASES.items()
+]
+print_table(["Edge of the mask", "Chirp mass", *curves], rows)
