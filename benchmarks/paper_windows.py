@@ -17,7 +17,7 @@ from paper_results import BNS, MBHB, header, row
 
 MERGER = 1.8e9  # GPS
 SNR = 300
-ACCURACIES = (1e-5,)
+ACCURACIES = (1e-5,)  # the default
 SKY = dict(ra=1.3, dec=-0.4, psi=0.7)
 FIXED = dict(luminosity_distance=1e3, theta_jn=0.6, phase=0.3, geocent_time=MERGER)
 FIXED |= dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"], 0.0) | SKY
