@@ -107,7 +107,7 @@ class MaskedData:
             warnings.warn(
                 f"The usable data starts or stops {max(near):.6g} s after start_time, near where templates "
                 "in the prior are merging. ⟨h|h⟩ can then be off by 1e-4 of its value without gaps, and by "
-                "1e-3 if the edge cuts the merger. See docs/long-signals.md for what that does to a posterior.",
+                "1e-3 if the edge cuts the merger. See docs/long-signals.md.",
                 stacklevel=2,
             )
 
