@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import signal
 import threading
 import warnings
 from collections.abc import Callable
@@ -55,6 +56,10 @@ def _set_up() -> None:
 def _note_fork() -> None:
     global _threads_lost
     _threads_lost = backends_are_initialized()
+    if _asynchronous:
+        # This worker will raise, and the parent then ends the pool. With the handler that it inherits from
+        # bilby's sampler, it can outlive that signal, and the parent waits for ever.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 _set_up()
