@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -114,7 +115,8 @@ class SFTLikelihood(PostProcessing):
             reference_frame=reference_frame,
             time_reference=time_reference,
         )
-        if self.time_marginalization:
+        # In a detector frame, the sky and the frozen detectors are turned alike.
+        if self.time_marginalization and (self.reference_frame == "sky" or inputs.any_moving(detectors)):
             inputs.warn_if_sky_is_turned(self.interferometers, self.priors["geocent_time"])
         self._refresh()
 
@@ -138,11 +140,7 @@ class SFTLikelihood(PostProcessing):
             if not self._has_full_grid and self._generator.waveform_arguments.get("catch_waveform_errors"):
                 logger.warning(f"{error} Likelihood will be set to -inf.")
                 return _FAILED
-            twin = object.__new__(type(self))
-            twin.__dict__.update(vars(self))
-            twin._use_full_grid(FullGridOnly(str(error).rstrip(".")))
-            twin._state = twin._current_state()
-            return twin.log_likelihood_ratio(parameters)
+            return self._on_full_grid(str(error).rstrip(".")).log_likelihood_ratio(parameters)
         return _FAILED if value is None else value
 
     def noise_log_likelihood(self) -> float:
@@ -204,6 +202,19 @@ class SFTLikelihood(PostProcessing):
                 inputs.warn_if_rotation_matters(self.interferometers, self._analysis.plan)
                 self._warn_if_frozen = False
         self._state = self._current_state()
+
+    def _on_full_grid(self, reason: str) -> SFTLikelihood:
+        """Return a twin that runs bilby's own sums."""
+        twin = copy.copy(self)
+        twin._use_full_grid(FullGridOnly(reason))
+        twin._state = twin._current_state()
+        return twin
+
+    def _with_accuracy(self, accuracy: float) -> SFTLikelihood:
+        twin = copy.copy(self)
+        twin._accuracy, twin._state = accuracy, None
+        twin._refresh()
+        return twin
 
     def _use_full_grid(self, reason: FullGridOnly) -> None:
         inputs.check_full_grid(self.interferometers, reason, self._has_full_grid, self.time_marginalization)

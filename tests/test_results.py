@@ -3,6 +3,7 @@
 import pickle
 
 import bilby
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,3 +153,21 @@ def test_marginalising_time_on_long_frozen_data_warns_of_the_turned_sky(duration
     detectors, priors, _ = workload.make()
     SFTLikelihood(detectors, workload.generator(), priors=priors, time_marginalization=True)
     assert ("right ascension" in bilby_log.text) == warned
+
+
+@pytest.mark.parametrize("approximant", ["IMRPhenomXAS", "IMRPhenomT"])
+def test_a_turning_network_with_time_marginalised_reports_the_sky_that_it_used(approximant):
+    workload = BBH.but(duration=1024.0, approximant=approximant)
+    detectors, priors, injection = workload.make()
+    options = dict(time_marginalization=True, earth_rotation=True, jitter_time=False)
+    plain = SFTLikelihood(detectors, workload.generator(), priors=priors.copy(), **options)
+    framed = SFTLikelihood(detectors, workload.generator(), priors=priors, reference_frame="H1L1", **options)
+    sample = {**injection, "geocent_time": detectors.start_time, "zenith": 1.0, "azimuth": 2.0}
+    del sample["ra"], sample["dec"]
+    reported = generate_all_bbh_parameters(pd.DataFrame([sample]), framed).iloc[0]
+    sky = bilby.gw.utils.zenith_azimuth_to_ra_dec(1.0, 2.0, MERGER, detectors)
+    assert (reported["ra"], reported["dec"]) == pytest.approx(sky, abs=1e-5)
+    expected = plain.log_likelihood_ratio({**sample, "ra": sky[0], "dec": sky[1]})
+    assert framed.log_likelihood_ratio(sample) == pytest.approx(expected, abs=1e-3)
+    if approximant == "IMRPhenomT":
+        assert jax.jit(framed.as_jax_function())(sample) == pytest.approx(expected, abs=1e-3)

@@ -29,6 +29,11 @@ class Analysis:
         self.feed, self.engine, self.plan = build(request)
         self.times = request.times
         self.start_time = float(request.interferometers[0].start_time)
+        # With time marginalised, bilby turns zenith and azimuth into ra and dec at the start of the data. That
+        # suits its frozen detectors, but moving ones see the sky at the merger.
+        self.sky_time: float | None = None  # GPS
+        if self.times is not None and any(detector.moving for detector in self.engine.detectors):
+            self.sky_time = self.start_time + self.times.centre * self.times.step
         self.calibration_names = [
             name for detector in self.engine.detectors for name in detector.calibration_names
         ]
@@ -80,7 +85,7 @@ class Analysis:
         return Integrands(integrands.data * curve, integrands.power * curve.power())
 
     def fine_times(self, integrands: Integrands, at: Extrinsic) -> tuple[Float[np.ndarray, "time"], ...]:
-        """Return GPS times on bilby's fine grid across the prior, and lnL at each."""
+        """Return bilby's fine grid across the time prior, in s after the data's start, and lnL on it."""
         marginalisation = self.engine.marginalisation
         grid = marginalisation.time
         assert self.times is not None and grid is not None
@@ -90,7 +95,7 @@ class Analysis:
         power = power if grid.from_knots is None else power @ grid.from_knots
         log_likelihood = marginalisation.at_fixed_time(overlap, power, at.distance)
         shifts = np.arange(-self.times.count, self.times.count + 1) * self.times.step
-        return self.start_time + (at.time + shifts[:, None] + offsets).ravel(), log_likelihood.T.ravel()
+        return (at.time + shifts[:, None] + offsets).ravel(), log_likelihood.T.ravel()
 
     @functools.cached_property
     def _fine_steps(self) -> tuple[Float[np.ndarray, "part"], Pair]:

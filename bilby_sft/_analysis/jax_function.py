@@ -42,7 +42,8 @@ def jax_function(
         given = {**fixed, **parameters}
         if likelihood.time_marginalization:
             given["time_jitter"] = given["time_jitter"] if likelihood.jitter_time else 0.0
-            given["geocent_time"] = analysis.start_time + given["time_jitter"]
+            start = analysis.start_time + given["time_jitter"]
+            given["geocent_time"] = start if analysis.sky_time is None else analysis.sky_time
         try:
             source = source_in(generator, convert(given))
             at = analysis.extrinsic(given, sky(given), True)

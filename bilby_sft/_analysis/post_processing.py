@@ -118,6 +118,7 @@ class PostProcessing(GravitationalWaveTransient, abc.ABC):
         parameters.update(self.get_sky_frame_parameters(parameters))
         with recovery.one_thread():
             times, log_likelihood = self._fast.fine_times(self._fast.recalibrated(integrands, parameters), at)
+        times = times + self._fast.start_time
         return recovery.draw_time(times, self.priors["geocent_time"].prob(times), log_likelihood)
 
     @or_full_grid
@@ -134,6 +135,15 @@ class PostProcessing(GravitationalWaveTransient, abc.ABC):
         new = recovery.draw_distance(*grid, overlap * old, power.real * old**2, self.phase_marginalization)
         self._rescale_signal(signal_polarizations, new)
         return new
+
+    def get_sky_frame_parameters(self, parameters: Parameters | None = None) -> Parameters:
+        """Return ``ra``, ``dec`` and ``geocent_time``, whatever the reference frame and time."""
+        time = self._analysis and self._analysis.sky_time
+        if time is None:
+            return super().get_sky_frame_parameters(parameters)
+        parameters = _fallback_to_parameters(self, parameters)
+        sky = super().get_sky_frame_parameters({**parameters, "geocent_time": time})
+        return {**sky, "geocent_time": parameters["geocent_time"]}
 
     @property
     def _fast(self) -> Analysis:
