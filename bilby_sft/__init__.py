@@ -5,8 +5,18 @@ from . import (
     source,
 )
 from ._products.fresnel import fresnel_kernel
+from ._validation.check import check_accuracy
+from ._validation.report import AccuracyReport
 from ._version import __version__
 from .interferometer import SFTInterferometer
 from .likelihood import SFTLikelihood
 
-__all__ = ["SFTInterferometer", "SFTLikelihood", "__version__", "fresnel_kernel", "source"]
+__all__ = [
+    "AccuracyReport",
+    "SFTInterferometer",
+    "SFTLikelihood",
+    "__version__",
+    "check_accuracy",
+    "fresnel_kernel",
+    "source",
+]

@@ -29,6 +29,15 @@ def limits(prior: Prior | float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def fixed_values(priors: Mapping[str, Any]) -> dict[str, float]:
+    """Return the parameters that the priors pin."""
+    return {
+        name: float(prior.peak if isinstance(prior, DeltaFunction) else prior)
+        for name, prior in priors.items()
+        if isinstance(prior, DeltaFunction) or not isinstance(prior, Prior)
+    }
+
+
 def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Parameters]:
     """Return corners of the prior and points inside it, after ``conversion``.
 
@@ -39,7 +48,7 @@ def extreme_points(priors: Mapping[str, Any], conversion: Callable) -> list[Para
     wanted = {key: prior for key, prior in priors.items() if not key.startswith("recalib")}
     sampled = ConditionalPriorDict(dictionary=wanted)
     # A ConditionalPriorDict, such as BBHPriorDict, cannot rescale a fixed parameter.
-    fixed = {key: float(prior.peak) for key, prior in sampled.items() if isinstance(prior, DeltaFunction)}
+    fixed = fixed_values(sampled)
     keys = [key for key, prior in sampled.items() if not isinstance(prior, Constraint | DeltaFunction)]
     constraints = {key: limits(prior) for key, prior in sampled.items() if isinstance(prior, Constraint)}
 

@@ -29,8 +29,8 @@ class Analysis:
         self.feed, self.engine, self.plan = build(request)
         self.times = request.times
         self.start_time = float(request.interferometers[0].start_time)
-        # With time marginalised, bilby turns zenith and azimuth into ra and dec at the start of the data. That
-        # suits its frozen detectors, but moving ones see the sky at the merger.
+        # With time marginalised, bilby turns zenith and azimuth into ra and dec at the start of the data.
+        # That suits its frozen detectors, but moving ones see the sky at the merger.
         self.sky_time: float | None = None  # GPS
         if self.times is not None and any(detector.moving for detector in self.engine.detectors):
             self.sky_time = self.start_time + self.times.centre * self.times.step

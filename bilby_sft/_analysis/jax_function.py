@@ -8,25 +8,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from bilby.core.prior import Prior
 from bilby.gw import WaveformGenerator, conversion
-from bilby.gw.likelihood import GravitationalWaveTransient
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .._detectors.frame import baseline_frame
 from .._detectors.ground import ground_response
 from .._detectors.protocol import Pointing
+from .._priors import fixed_values
 from .._products.engine import SOUND, Engine, evaluate
 from .._waveforms.time_domain import TimeDomainWaveform
 from .analysis import Analysis
 from .generator import source_in
+from .post_processing import PostProcessing
 
 Parameters = Mapping[str, Any]
 
 
 def jax_function(
-    likelihood: GravitationalWaveTransient, analysis: Analysis | None, generator: WaveformGenerator
+    likelihood: PostProcessing, analysis: Analysis | None, generator: WaveformGenerator
 ) -> Callable[[Parameters], Array]:
     if analysis is None or not isinstance(analysis.feed, TimeDomainWaveform):
         raise ValueError(
@@ -35,7 +35,7 @@ def jax_function(
         )
     feed, of_values = analysis.feed, _of_values(analysis.engine)
     convert = _conversion(generator.parameter_conversion)
-    fixed = _fixed(likelihood)
+    fixed = {**fixed_values(likelihood.priors or {}), **likelihood._held()}
     sky = _sky(likelihood, analysis.start_time)
 
     def log_likelihood_ratio(parameters: Parameters) -> Array:
@@ -77,21 +77,7 @@ def _of_values(engine: Engine) -> Callable[[Array], Array]:
     return function
 
 
-def _fixed(likelihood: GravitationalWaveTransient) -> dict[str, float]:
-    """Return the parameters that the priors or the marginalisations pin."""
-    fixed = {
-        name: float(prior.peak if isinstance(prior, Prior) else prior)
-        for name, prior in (likelihood.priors or {}).items()
-        if not isinstance(prior, Prior) or hasattr(prior, "peak")
-    }
-    if likelihood.phase_marginalization:
-        fixed["phase"] = 0.0
-    if likelihood.distance_marginalization:
-        fixed["luminosity_distance"] = float(likelihood._ref_dist)
-    return fixed
-
-
-def _sky(likelihood: GravitationalWaveTransient, start_time: float) -> Callable[[Parameters], Parameters]:
+def _sky(likelihood: PostProcessing, start_time: float) -> Callable[[Parameters], Parameters]:
     """Return bilby's ``get_sky_frame_parameters`` in JAX."""
     frame = reference = None
     if likelihood.reference_frame != "sky":

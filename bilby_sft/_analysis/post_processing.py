@@ -150,6 +150,17 @@ class PostProcessing(GravitationalWaveTransient, abc.ABC):
         assert self._analysis is not None
         return self._analysis
 
+    def _held(self) -> Parameters:
+        """Return the values at which bilby holds the marginalised parameters while it samples."""
+        held = {}
+        if self.time_marginalization:
+            held["geocent_time"] = float(self.interferometers.start_time)
+        if self.phase_marginalization:
+            held["phase"] = 0.0
+        if self.distance_marginalization:
+            held["luminosity_distance"] = float(self._ref_dist)
+        return held
+
     def _sky(self, parameters: Parameters) -> Mapping[str, Any]:
         plain = self.reference_frame == "sky" and self.reference_ifo is None
         return parameters if plain or "ra" in parameters else self.get_sky_frame_parameters(parameters)

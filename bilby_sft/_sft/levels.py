@@ -75,20 +75,25 @@ class Level:
         chunks = {n: chunk for n, chunk in self.chunks.items() if level.overlaps(n * step, (n + 1) * step)}
         return replace(level, chunks=chunks)
 
-    def transform(self, earliest: float, latest: float) -> SFTs:
-        """Return a transform whose series is the level's between two times."""
+    def samples(self, earliest: float, latest: float) -> tuple[int, Complex[np.ndarray, "sample"]]:
+        """Return the series between two times, faded out beyond them, and the index of its first sample."""
         first = math.floor((earliest - self.fade) * self.rate)
         size = math.ceil((latest + self.fade) * self.rate) - first
-        samples = np.zeros(fft.next_fast_len(size), complex)
+        samples = np.zeros(size, complex)
         for index, inside, outside in _chunks(first, size):
             if index in self.chunks:
                 samples[outside] = self.chunks[index][inside]
         rising = smooth_step(np.linspace(-_TAIL, _TAIL, int(self.fade * self.rate)))
         samples[: len(rising)] *= rising
-        samples[size - len(rising) : size] *= rising[::-1]
-        values = fft.fft(samples, overwrite_x=True)
+        samples[size - len(rising) :] *= rising[::-1]
+        return first, samples
+
+    def transform(self, earliest: float, latest: float) -> SFTs:
+        """Return a transform whose series is the level's between two times."""
+        first, samples = self.samples(earliest, latest)
+        values = fft.fft(samples, fft.next_fast_len(len(samples)), overwrite_x=True)
         values /= self.rate
-        return SFTs(values[None], np.array([first / self.rate]), len(samples) / self.rate)
+        return SFTs(values[None], np.array([first / self.rate]), len(values) / self.rate)
 
 
 def empty_levels(whitening: Whitening, retention: Retention | None) -> tuple[Level, ...]:

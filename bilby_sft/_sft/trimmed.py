@@ -63,18 +63,19 @@ class TrimmedData:
                 shift = period * round((earliest + latest - piece.earliest - piece.latest) / (2 * period))
                 if earliest - shift < piece.earliest or latest - shift > piece.latest:
                     raise not_kept(band, (earliest, latest), (piece.earliest, piece.latest), self.retention)
-        return self._whole.overwhitened
+        return self.whole.overwhitened
 
     def weights(self, band: Band | None = None, longest_lag: float = 0.0) -> SFTs:
-        return self._whole.inverse_psd
+        return self.whole.inverse_psd
 
     def weights_in_time(
         self, band: Band, slots: range, low: float, high: float
     ) -> Float[np.ndarray, "slot bin"]:
-        return self._whole.weights_in_time(band, slots, low, high)
+        return self.whole.weights_in_time(band, slots, low, high)
 
     @functools.cached_property
-    def _whole(self) -> PeriodicData:
+    def whole(self) -> PeriodicData:
+        """The pieces on bilby's grid. What was not kept is zero."""
         first_bin, stop = int(self.used[0, 0]), int(self.used[-1, 1])
         weights = np.zeros(stop - first_bin)
         for start, end in self.used:

@@ -103,6 +103,12 @@ def would_crash(approximant: str, source: Source, first_frequency: float) -> boo
     return first_frequency > _LATEST_START * merger
 
 
+def interpolates(arguments: Mapping[str, Any]) -> bool:
+    """Return whether LAL, on a grid, interpolates the model that these waveform arguments choose."""
+    name = arguments.get("waveform_approximant", "")
+    return name.endswith(("HM", "NRTidalv3")) and any(arguments.get(key) != 0 for key in NO_INTERPOLATION)
+
+
 def integrates_precession(arguments: Mapping[str, Any]) -> bool:
     """Return whether these waveform arguments choose LAL's SpinTaylor angles."""
     if not arguments["waveform_approximant"].startswith("IMRPhenomXP"):

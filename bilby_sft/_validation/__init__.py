@@ -1,0 +1,1 @@
+"""The check of a likelihood against sums over every sample."""

@@ -1,0 +1,178 @@
+"""The accuracy check that users run on their own analysis."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from bilby.core.prior import Constraint
+from bilby.core.result import Result
+from bilby.core.utils import logger
+from tqdm.auto import tqdm
+
+from .._analysis.post_processing import Parameters
+from .._priors import fixed_values
+from .._waveforms import lal_models
+from ..likelihood import SFTLikelihood
+from .comparison import Comparison, comparison_for
+from .report import AccuracyReport
+
+# The settings that are tried, in turn, after a failure.
+_FINER = 1e-5, 1e-6, 1e-7
+# A result whose own lnL scatters by more than this about the likelihood's came from another analysis.
+_FOREIGN = 1.0
+# Seconds before a progress bar appears.
+_QUIET = 2.0
+
+
+def check_accuracy(
+    likelihood: SFTLikelihood,
+    result: Result | pd.DataFrame,
+    n_samples: int = 50,
+    filename: str | os.PathLike[str] | None = None,
+) -> AccuracyReport:
+    """Compare a likelihood with the direct sum over all the data, on samples of its posterior.
+
+    Each sample costs about one call of bilby's standard likelihood, or a few if a detector moves or has gaps.
+    If the check fails, finer settings are tried on the same samples, and the report names one that passes.
+
+    Parameters
+    ----------
+    likelihood: SFTLikelihood
+    result: bilby.core.result.Result or pandas.DataFrame
+        A run of that likelihood, or its posterior, with or without post-processing.
+    n_samples: int, optional
+        How many samples to check. They are picked at random, with a fixed seed.
+    filename: str, optional
+        Where to save the plot. For a result the default is ``{outdir}/{label}_accuracy.png``.
+
+    Returns
+    -------
+    AccuracyReport
+        With ``passed``, ``spread``, ``offset``, ``efficiency``, ``advice`` and ``plot()``. It is also logged.
+    """
+    if not isinstance(likelihood, SFTLikelihood):
+        raise TypeError(
+            f"check_accuracy needs an SFTLikelihood, but was given a {type(likelihood).__name__}."
+        )
+    likelihood._refresh()
+    rows = _pick(result, n_samples)
+    points = _points(likelihood, rows, getattr(result, "_priors", None) or likelihood.priors)
+    _warn_if_foreign(likelihood, rows, points)
+    comparison = comparison_for(likelihood)
+    progress = tqdm(points, desc="Direct sums", unit="sample", delay=_QUIET)
+    direct = np.array([comparison.direct(point) for point in progress])
+    report = _report(likelihood, comparison, points, direct)
+    report = replace(report, advice=_advice(likelihood, comparison, points, report))
+    (logger.info if report.passed else logger.warning)(str(report))
+    if filename is None and isinstance(result, Result):
+        filename = Path(result.outdir) / f"{result.label}_accuracy.png"
+    if filename is not None:
+        try:
+            Path(filename).parent.mkdir(parents=True, exist_ok=True)
+            report.plot().savefig(filename, dpi=120)
+        except OSError as error:  # a result keeps the folder of the machine that made it
+            logger.warning(f"The plot was not saved ({error}). The report's plot() makes it again.")
+    return report
+
+
+def _pick(result: Result | pd.DataFrame, count: int) -> pd.DataFrame:
+    posterior = result.posterior if isinstance(result, Result) else result
+    if not isinstance(posterior, pd.DataFrame):
+        raise TypeError(
+            f"result must be a bilby Result or a DataFrame of samples, but is a {type(result).__name__}. "
+            "Read a file with bilby.read_in_result."
+        )
+    if min(count, len(posterior)) < 2:
+        raise ValueError(
+            f"A spread needs two samples or more, but n_samples is {count} and the posterior has "
+            f"{len(posterior)}."
+        )
+    return posterior.sample(min(count, len(posterior)), random_state=0)
+
+
+def _points(likelihood: SFTLikelihood, rows: pd.DataFrame, priors: dict | None) -> list[Parameters]:
+    """Return the samples as the sampler gave them: no derived columns, and no recovered parameters."""
+    held = likelihood._held()
+    sampled = {key: prior for key, prior in (priors or {}).items() if not isinstance(prior, Constraint)}
+    names = [key for key in rows if not sampled or key in sampled or key == "time_jitter"]
+    names = [key for key in names if pd.api.types.is_numeric_dtype(rows[key]) and key != "recalib_index"]
+    fixed = {**fixed_values(sampled), "time_jitter": 0.0}
+    values = np.real(rows[names].to_numpy())
+    for column in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+        if names[column] in sampled and names[column] not in held:
+            raise ValueError(f"The posterior's {names[column]} is not finite in every sample.")
+    missing = set(sampled) - {*names, *fixed, *held, "recalib_index"}
+    if likelihood.calibration_marginalization:
+        missing = {key for key in missing if not key.startswith("recalib_")}
+    if missing:
+        raise ValueError(f"The posterior has no column for {sorted(missing)}, which the priors sample.")
+    return [{**fixed, **dict(zip(names, row, strict=True)), **held} for row in values.tolist()]
+
+
+def _warn_if_foreign(likelihood: SFTLikelihood, rows: pd.DataFrame, points: Sequence[Parameters]) -> None:
+    if "log_likelihood" not in rows:
+        return
+    values = [likelihood.log_likelihood_ratio(dict(point)) for point in points]
+    scatter = np.std(np.real(rows["log_likelihood"].to_numpy()) - values)
+    if scatter > _FOREIGN:
+        logger.warning(
+            f"The posterior's own log likelihoods scatter by {scatter:.2g} about this likelihood's, so it "
+            "came from other data or settings. The check speaks for this likelihood, and not for that run."
+        )
+
+
+def _report(
+    likelihood: SFTLikelihood, comparison: Comparison, points: Sequence[Parameters], direct: np.ndarray
+) -> AccuracyReport:
+    fast = np.array([comparison.fast(likelihood, point) for point in points])
+    return AccuracyReport(direct, fast - direct, comparison.name)
+
+
+def _advice(
+    likelihood: SFTLikelihood, comparison: Comparison, points: Sequence[Parameters], report: AccuracyReport
+) -> str:
+    if likelihood._analysis is None:
+        return "This likelihood sums on the full grid itself, so the two are the same. Its log says why."
+    if report.passed:
+        return ""
+    obstacle = "No finer accuracy passes."
+    for accuracy in (finer for finer in _FINER if finer < likelihood._accuracy):
+        try:
+            twin = likelihood._with_accuracy(accuracy)
+            if twin._analysis is None:
+                return f"Set accuracy={accuracy:g}, with which this analysis sums on the full grid."
+            trial = _report(twin, comparison, points, report.log_likelihood)
+        except (MemoryError, ValueError) as error:
+            obstacle = f"accuracy={accuracy:g} could not be tried. {error}"
+            break
+        if trial.passed:
+            return (
+                f"Set accuracy={accuracy:g} in place of {likelihood._accuracy:g}. These samples then "
+                f"pass, with a spread of {trial.spread:.2g} and an offset of {trial.offset:+.2g}."
+            )
+    return " ".join([obstacle, *_suspects(likelihood)])
+
+
+def _suspects(likelihood: SFTLikelihood) -> list[str]:
+    """Return the known causes of an error that ``accuracy`` does not set."""
+    found, generator = [], likelihood._generator
+    if lal_models.interpolates(generator.waveform_arguments):
+        settings = ", ".join(f"{name}=0" for name in lal_models.NO_INTERPOLATION)
+        found.append(
+            f"LAL interpolates this model on the full grid, so the error may be the direct sum's. Put "
+            f"{settings} in waveform_arguments, and check again."
+        )
+    if likelihood._fast.plan.knots is not None:
+        found.append(
+            "⟨h|h⟩ is approximate where a gap's edge, or a step in the PSD, cuts the last seconds of a loud "
+            "signal. Move that edge earlier with gates=, or leave that detector out."
+        )
+    return found or [
+        "If the source model is your own, check that it is a smooth chirp with the harmonics that it "
+        "declares. Otherwise use GravitationalWaveTransient for this analysis, and please report the case."
+    ]
