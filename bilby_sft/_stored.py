@@ -142,6 +142,7 @@ def _get_masked(description: Description, arrays: Arrays) -> MaskedData:
     order = 2 * (len(arrays["typical_filter"]) - 1) // OVERSAMPLING
     low, high = (float(description[key]) for key in _BAND)
     whitening = Whitening(float(description["sampling_frequency"]), low, high, order)
+    _require(0 < low < high <= whitening.sampling_frequency / 2, "band")
     levels = []
     for n, (rate, top, earliest, latest, fade) in enumerate(arrays["levels"].tolist()):
         _require(0 < rate <= 2 * whitening.maximum_frequency and 0 < fade <= 9 * whitening.duration, "levels")
@@ -177,6 +178,8 @@ def _get_trimmed(description: Description, arrays: Arrays) -> TrimmedData:
         for n, (low, high, earliest, latest, first_bin, size, first) in enumerate(arrays["pieces"].tolist())
     )
     most = _MOST_BINS_PER_SAMPLE * sum(len(piece.samples) for piece in pieces)
+    # Nor may the arrays outgrow the band, from which the likelihood estimates its memory.
+    most = min(most, math.ceil(2 * description["maximum_frequency"] * description["duration"]) + 16)
     _require(all(0 < len(piece.samples) <= piece.size <= most for piece in pieces), "pieces")
     used = arrays["used"].astype(int)
     _require((np.diff(used.ravel(), prepend=-1, append=most) > 0).all(), "used")

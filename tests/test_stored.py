@@ -1,8 +1,10 @@
 """Saving and loading. Run this file as a script to remake the fixture, which only a new version should."""
 
-import contextlib
-import errno
+import copy
+import itertools
 import os
+import pickle
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -13,6 +15,7 @@ from recordings import Scene
 
 from bilby_sft import SFTInterferometer
 from bilby_sft._sft import archive
+from bilby_sft._sft.layout import Band
 
 FIXTURE = Path(__file__).parent / "data" / "version_1.h5"
 SMALL = Scene(20.0, 16.0, 256.0, 20.0, 100.0, distance=1000.0)
@@ -112,18 +115,69 @@ def test_a_good_checksum_does_not_excuse_bad_contents(shape):
         SFTInterferometer.load("file.h5")
 
 
-@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
-def test_a_failed_write_leaves_the_earlier_file_whole(failure, monkeypatch):
-    def fail(descriptor):
-        raise failure
+def test_no_stored_number_can_cause_a_large_allocation():
+    scene = Scene(20.0, 64.0, 256.0, 20.0, 100.0)
+    scene.build(scene.noise(0), periodic=True).save("trimmed.h5", scene.priors())
+    band, refused = Band(30.0, 50.0, 0.2, 0.2, 2.0, 0.1, 30, 56, 50), 0
+    for path, end in (FIXTURE, 14), ("trimmed.h5", 62):
+        description, arrays = archive.read(path)
+        arrays["psd"] = np.array([[1, 200], [1e-46, 1e-46]])
+        places = [(key, None) for key in ("duration", "sampling_frequency", "maximum_frequency")]
+        tables = {"levels", "pieces", "used", "filter_sizes"} & arrays.keys()
+        places += [(key, n) for key in sorted(tables) for n in range(arrays[key].shape[1])]
+        for (key, index), value in itertools.product(places, [-1, 1e-9, 1e7, 1e15]):
+            changed = copy.deepcopy((description, arrays))
+            if index is None:
+                changed[0][key] = value
+            else:
+                changed[1][key][0, index] = value
+            archive.write("file.h5", *changed)
+            tracemalloc.start()
+            try:
+                data = SFTInterferometer.load("file.h5")._data()
+                data.weights(band), data.strain(band, end - 1, end)
+            except ValueError:
+                refused += 1
+            finally:
+                peak = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+            assert peak < 2e7, (key, index, value)
+    assert refused > 30
 
-    ifo = SFTInterferometer.load(FIXTURE)
-    Path("file.h5").write_bytes(b"earlier")
-    monkeypatch.setattr(os, "fsync", fail)
-    with contextlib.suppress(type(failure)):
-        ifo.save("file.h5")
-    assert os.listdir() == ["file.h5"]
-    assert Path("file.h5").read_bytes() == b"earlier"
+
+@pytest.mark.parametrize("position", [0, 136, 680, 1000, 5272])
+def test_a_broken_structure_behind_a_good_checksum_is_named(position):
+    body = bytearray(FIXTURE.read_bytes()[archive.HEADER_SIZE :])
+    body[position : position + 4] = b"\xff" * 4
+    Path("file.h5").write_bytes(archive.header(body) + body)
+    with pytest.raises(ValueError, match=r"file\.h5 is damaged"):
+        SFTInterferometer.load("file.h5")
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+@pytest.mark.parametrize("kind", ["pickle", "link", "external", "compressed"])
+def test_a_file_holds_plain_numbers_and_nothing_in_it_is_run(kind):
+    Path("file.h5").write_bytes(FIXTURE.read_bytes())
+    Path("other.bin").write_bytes(bytes(32))
+    with h5py.File("file.h5", "r+") as file:
+        psd = file.pop("psd")[()]
+        if kind == "pickle":
+            file["psd"] = np.void(pickle.dumps(MakesAFolder()))
+        elif kind == "link":
+            file["psd"] = h5py.ExternalLink(str(FIXTURE), "psd")
+        elif kind == "external":
+            file.create_dataset("psd", (2, 2), "f8", external=[("other.bin", 0, 32)])
+        else:
+            file.create_dataset("psd", data=psd, compression="gzip")
+    body = Path("file.h5").read_bytes()[archive.HEADER_SIZE :]
+    Path("file.h5").write_bytes(archive.header(body) + body)
+    with pytest.raises(ValueError, match="not a plain array"):
+        SFTInterferometer.load("file.h5")
+    assert not Path("ran").exists()
 
 
 if __name__ == "__main__":

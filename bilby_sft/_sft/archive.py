@@ -5,13 +5,14 @@ The file's user block holds a text header with the format's version, the file's 
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import io
 import json
 import os
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +37,19 @@ def write(path: str | os.PathLike[str], description: Mapping[str, Any], arrays: 
         for name, values in arrays.items():
             archive.create_dataset(name, data=values, track_times=False)
     body = image.getbuffer()[HEADER_SIZE:]
+    with replacing(path) as scratch, open(scratch, "wb") as file:
+        file.write(header(body))
+        file.write(body)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield an empty file to write, which takes the place of ``path`` once it is safely on the disk."""
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with open(scratch, "xb") as file:
-            file.write(header(body))
-            file.write(body)
-            file.flush()
+            yield scratch
             os.fsync(file.fileno())
         os.replace(scratch, target)
     except OSError as error:
@@ -61,16 +68,23 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
     """Return a file's description and arrays. Together the arrays are never larger than the file."""
     with open(path, "rb") as file:
         room = _check(file, os.fspath(path))
-        arrays = {}
-        with h5py.File(file, "r") as archive:
-            for name in archive:
-                inside = isinstance(archive.get(name, getlink=True), h5py.HardLink)
-                stored: Any = archive[name] if inside else None
-                if not _is_plain(stored) or stored.nbytes > room:
-                    raise ValueError(f"{path} is damaged: {name!r} is not a plain array inside the file.")
-                room -= stored.nbytes
-                arrays[name] = stored[()]
-            return json.loads(archive.attrs.get("description", "{}")), arrays
+        try:
+            return _contents(file, room)
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
+            raise ValueError(f"{path} is damaged: {error}. Save it again.") from error
+
+
+def _contents(file: io.BufferedReader, room: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = {}
+    with h5py.File(file, "r") as archive:
+        for name in archive:
+            inside = isinstance(archive.get(name, getlink=True), h5py.HardLink)
+            stored: Any = archive[name] if inside else None
+            if not _is_plain(stored) or stored.nbytes > room:
+                raise ValueError(f"{name!r} is not a plain array inside the file")
+            room -= stored.nbytes
+            arrays[name] = stored[()]
+        return json.loads(archive.attrs.get("description", "{}")), arrays
 
 
 def _is_plain(stored: Any) -> bool:

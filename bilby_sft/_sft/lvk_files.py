@@ -1,20 +1,24 @@
 """The ``.sft`` files of LIGO, Virgo and KAGRA, read and written through lalpulsar."""
 
+import errno
 import glob
 import math
 import os
+import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .archive import replacing
 from .container import SFTs
 from .disjoint import check_disjoint
 
 # A Tukey window that tapers a fraction β, scaled to unit rms as the format asks, lowers ⟨x|h⟩ by 3β/16 and
 # leaves the noise's variance alone. Up to this β that is 2e-4, far below the loss to truncation.
 _WIDEST_TAPER = 0.001
+# Bytes in each SFT's header. The last four hold the length of the comment that follows it.
+_HEADER_SIZE = 48
 
 Location = str | os.PathLike
 
@@ -74,14 +78,18 @@ def read_sfts(
             f"The band is {band}, but must hold a bin and lie in the stored "
             f"{first * step:g} to {last * step:g} Hz."
         )
+    incomplete = ValueError(
+        f"{_name(files)} do not hold {band} exactly once at each time. Narrow the band, or drop duplicates."
+    )
+    # LAL allocates the whole band at every time before it looks for the data.
+    times = {float(entry.header.epoch) for entry in catalog.data}
+    if len(times) * (high - low + 1) > sum(entry.numBins for entry in catalog.data):
+        raise incomplete
     try:
         # LAL rounds the band outwards to whole bins, and leaves out the upper end.
         loaded = lalpulsar.LoadSFTs(catalog, (low + 0.25) * step, (high + 0.75) * step)
     except RuntimeError as error:
-        raise ValueError(
-            f"{_name(files)} do not hold {band} exactly once at each time. "
-            "Narrow the band, or drop duplicates."
-        ) from error
+        raise incomplete from error
     sfts = SFTs(
         np.array([sft.data.data for sft in loaded.data], dtype=complex),
         np.array([float(sft.epoch) for sft in loaded.data]),
@@ -98,7 +106,7 @@ def write_sfts(path: Location, sfts: SFTs, detector: str, comment: str = "") -> 
     Parameters
     ----------
     path: path
-        The file. It is replaced if it exists.
+        The file. An earlier one stays whole until the new one is.
     sfts: SFTs
         With GPS times.
     detector: str
@@ -123,13 +131,21 @@ def write_sfts(path: Location, sfts: SFTs, detector: str, comment: str = "") -> 
             f"The SFTs' largest value is {largest:g}, which the format's single precision cannot hold. "
             "Drop rows that are not finite, or rescale the data."
         )
-    Path(path).write_bytes(b"")  # Python says why a path cannot be written, and LAL does not
     vector = lalpulsar.CreateSFTVector(*values.shape)
     for sft, time, row in zip(vector.data, times, values, strict=True):
         sft.name, sft.epoch = detector, lal.LIGOTimeGPS(float(time))
         sft.f0, sft.deltaF = sfts.first_bin / sfts.duration, 1 / sfts.duration
         sft.data.data = row.astype(np.complex64)
-    lalpulsar.WriteSFTVector2NamedFile(vector, os.fspath(path), "rectangular", 0, comment or None)
+    with replacing(path) as scratch:
+        try:
+            lalpulsar.WriteSFTVector2NamedFile(vector, os.fspath(scratch), "rectangular", 0, comment or None)
+        except RuntimeError as error:
+            raise OSError(errno.EIO, f"LAL could not write, as on a full disk ({error})") from error
+        # LAL does not notice when its last buffer fails to reach the disk.
+        with open(scratch, "rb") as file:
+            comment_size = int.from_bytes(file.read(_HEADER_SIZE)[-4:], sys.byteorder)
+        if scratch.stat().st_size != len(values) * (_HEADER_SIZE + comment_size) + 8 * values.size:
+            raise OSError(errno.EIO, "LAL wrote only part of the SFTs, as on a full disk")
 
 
 def _find(paths: Location | Iterable[Location]) -> list[str]:

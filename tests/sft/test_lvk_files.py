@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -128,6 +129,26 @@ def test_damaged_files_are_named(ours, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match=rf"ours\.sft.*{message}"):
             paper.read_sfts(path)
+
+
+def test_damage_to_any_byte_of_a_header_is_named(ours, tmp_path):
+    path = tmp_path / "ours.sft"
+    paper.write_sfts(path, ours, "H1", "a comment")
+    content = path.read_bytes()
+    for start, place, flip in itertools.product([0, len(content) // 3], range(56), [0x01, 0x7F, 0x80]):
+        damaged = bytearray(content)
+        damaged[start + place] ^= flip
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"ours\.sft is damaged"):
+            paper.read_sfts(path)
+
+
+def test_files_whose_bands_lie_far_apart_are_refused_before_lal_allocates(ours, tmp_path, monkeypatch):
+    paper.write_sfts(tmp_path / "a.sft", ours, "H1")
+    paper.write_sfts(tmp_path / "b.sft", paper.SFTs(ours.values, ours.times, 49.0, 2 * 10**9), "H1")
+    monkeypatch.delattr("lalpulsar.LoadSFTs")
+    with pytest.raises(ValueError, match="exactly once"):
+        paper.read_sfts(tmp_path / "*.sft")
 
 
 def test_files_that_do_not_form_one_disjoint_set_are_refused(ours, tmp_path):
