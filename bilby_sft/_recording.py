@@ -25,11 +25,12 @@ from scipy import fft, signal
 from tqdm.auto import tqdm
 
 from ._priors import extreme_points, limits
+from ._sft.levels import CHUNK
 from ._sft.masked import MaskedData
 from ._sft.noise import Noise, RunningMedian, TabulatedNoise, median_curve
 from ._sft.retention import Retention
 from ._sft.stream import TIME_RESOLUTION, Stream
-from ._sft.text import read_noise_curve, read_segments
+from ._sft.text import in_rising_order, read_noise_curve, read_segments
 from ._sft.whitening import Whitening, default_duration
 from ._strain import PreparedStrain
 
@@ -39,6 +40,11 @@ _MEDIAN_FILTERS = 128
 _MERGER_LEEWAY = 0.1
 # Seconds before a progress bar appears.
 _QUIET = 2.0
+
+# A step that is a multiple of this many seconds was meant so, and is not a rounded difference of GPS times.
+_EXACT_STEP = 2.0**-12
+# Bytes kept per sample of a level: eight, and room for the filters of a running median.
+_SAMPLE_BYTES = 9
 
 _ALWAYS = SegmentList([Segment(-math.inf, math.inf)])
 
@@ -80,6 +86,7 @@ class Recording:
     name: str
     stream: Stream
     selection: Selection
+    memory_limit: float  # GB
     end: float = -math.inf  # GPS time after the last sample given, whether or not it counted
 
     def __call__(self) -> MaskedData:
@@ -100,6 +107,10 @@ class Recording:
         stream, selection, end = self.stream, self.selection, self.end
         rate = selection.sampling_frequency
         total = sum(map(len, blocks)) / rate if isinstance(blocks, Sequence) else None
+        if isinstance(blocks, Sequence):
+            self._check_room(stream, [series.span for series in blocks], until)
+        elif until < math.inf:
+            self._check_room(stream, [(selection.start_time, until)], until)
         with tqdm(total=total, desc=f"Whitening {self.name}", unit="s", unit_scale=True, delay=_QUIET) as bar:
             for series in blocks:
                 start = float(series.t0.to_value("s"))
@@ -108,6 +119,7 @@ class Recording:
                         f"{self.name}'s strain from GPS {start:.6f} starts before the earlier strain ends, "
                         f"at {end:.6f}. Give the blocks in order of time, and crop those that overlap."
                     )
+                self._check_room(stream, [series.span], until)
                 for offset, samples in selection.runs(series, (selection.start_time, until)):
                     for first in range(0, len(samples), stream.block):
                         block = samples[first : first + stream.block]
@@ -115,6 +127,21 @@ class Recording:
                         bar.update(len(block) / rate)
                 end = start + len(series) / rate
         return replace(self, stream=stream, end=end)
+
+    def _check_room(self, stream: Stream, spans: Iterable[Any], until: float) -> None:
+        """Refuse to add strain over these GPS spans if what is kept of it would not fit."""
+        start = self.selection.start_time
+        wanted = _segments(spans, _ALWAYS) & self.selection.segments & SegmentList([Segment(start, until)])
+        samples = 0.0
+        for level in stream.data.levels:
+            kept = wanted & SegmentList([Segment(*(start + time for time in level.kept))])
+            samples += CHUNK * len(level.chunks) + level.rate * abs(kept)
+        if not (size := _SAMPLE_BYTES * samples / 1e9) <= self.memory_limit:
+            raise MemoryError(
+                f"With the next {abs(wanted):.3g} s, {self.name}'s strain needs about {size:.3g} GB, above "
+                f"memory_limit = {self.memory_limit:g} GB. Pass priors with a narrow geocent_time and "
+                "chirp_mass, shorten duration, lower maximum_frequency, or raise memory_limit."
+            )
 
 
 def set_strain(
@@ -132,6 +159,7 @@ def set_strain(
     filter_duration: float | None,
     priors: Mapping[str, Any] | None,
     periodic: bool | None,
+    memory_limit: float,
 ) -> None:
     """Give an empty interferometer its strain and PSD. See `SFTInterferometer.from_timeseries`."""
     first, blocks = _blocks(strain)
@@ -173,7 +201,7 @@ def set_strain(
             "strain in blocks. Leave periodic out."
         )
     stream = Stream.empty(whitening, noise, retention_for(priors, start_time))
-    recording = Recording(name, stream, selection).plus(blocks, until)
+    recording = Recording(name, stream, selection, memory_limit).plus(blocks, until)
     if recording.end <= start_time:
         raise ValueError(
             f"{name}'s strain ends at GPS {recording.end:.6f}, before start_time = {start_time:.6f}. "
@@ -264,7 +292,44 @@ def _checked(series: Any) -> TimeSeries:
             f"The strain must be a real gwpy TimeSeries, or several, but is {given}. Wrap an array as "
             "TimeSeries(values, t0=start_time, sample_rate=sampling_frequency)."
         )
-    return series
+    return _with_true_rate(series)
+
+
+def _with_true_rate(series: TimeSeries) -> TimeSeries:
+    """Return a series whose sampling rate can be trusted.
+
+    Where a series holds an array of times, gwpy takes the rate from its first step or has none. A step
+    between two GPS times is rounded: it makes 1000 Hz into 1000.07 Hz.
+    """
+    start = float(series.t0.to_value("s"))
+    if hasattr(series, "dt"):
+        step, grain = float(series.dt.to_value("s")), math.ulp(start)
+        exact = step % _EXACT_STEP == 0 or math.log2(step).is_integer()
+        if exact or step % grain or grain * len(series) < TIME_RESOLUTION:
+            return series
+    times = series.times.to_value("s")
+    steps, span = np.diff(times), float(times[-1] - start)
+    if len(times) < 2 or not np.ptp(steps):
+        raise ValueError(
+            f"The strain from GPS {start:.6f} has lost its sampling rate, as gwpy's times drift at rates "
+            "that are not a power of two, and slices made after reading .times inherit that. Make it again "
+            "as TimeSeries(values, t0=start_time, sample_rate=sampling_frequency)."
+        )
+    if not (span > 0 and abs(times - np.linspace(start, times[-1], len(times))).max() <= 2 * TIME_RESOLUTION):
+        index = int(np.argmax(abs(steps - np.median(steps))))
+        raise ValueError(
+            f"The strain's times do not rise evenly: GPS {times[index]:.6f} is followed by "
+            f"{times[index + 1]:.6f}. Split the series at each jump, or give it t0= and sample_rate=."
+        )
+    return TimeSeries(series.value, t0=start, sample_rate=_roundest_rate(len(steps), span), copy=False)
+
+
+def _roundest_rate(steps: int, span: float) -> float:
+    """Return the simplest rate that fits so many steps into a span, so that blocks agree on it."""
+    rates = [2.0 ** round(math.log2(steps / span))]
+    for digits in range(1, 16):
+        rates += [float(f"{steps / span:.{digits}g}"), 1 / float(f"{span / steps:.{digits}g}")]
+    return next((rate for rate in rates if abs(steps / rate - span) < TIME_RESOLUTION), steps / span)
 
 
 def _blocks(strain: Any) -> tuple[TimeSeries, Iterable[TimeSeries]]:
@@ -337,7 +402,7 @@ def _given_noise(psd: Any, asd: Any, whitening: Whitening, start_time: float) ->
         )
     if isinstance(given, Spectrogram):
         edges = np.append(given.times.to_value("s"), given.span[1]) - start_time
-    return TabulatedNoise(whitening, kind, np.asarray(frequencies, float), np.atleast_2d(values), edges)
+    return TabulatedNoise(whitening, kind, *in_rising_order(frequencies, np.atleast_2d(values)), edges)
 
 
 def _estimated_noise(blocks: Sequence[TimeSeries], selection: Selection, whitening: Whitening) -> Noise:

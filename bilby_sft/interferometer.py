@@ -105,6 +105,7 @@ class SFTInterferometer(Interferometer):
         filter_duration: float | None = None,
         priors: Mapping[str, Any] | None = None,
         periodic: bool | None = None,
+        memory_limit: float = 8.0,
         earth_rotation: bool | None = None,
         earth_orbit: bool | None = None,
         finite_arm_length: bool | None = None,
@@ -142,6 +143,8 @@ class SFTInterferometer(Interferometer):
             Whether to window and transform the strain as one segment, as bilby does. By default that is
             done on the ground for strain without gaps that has one PSD. Pass False to `append` later,
             or if the signal runs past either end of the data.
+        memory_limit: float, optional
+            Refuse to keep more than this many GB of data that is not periodic.
         earth_rotation, earth_orbit, finite_arm_length: bool, optional
             As for the class.
         """
@@ -162,6 +165,7 @@ class SFTInterferometer(Interferometer):
             filter_duration=filter_duration,
             priors=priors,
             periodic=periodic,
+            memory_limit=memory_limit,
         )
         return self
 

@@ -2,17 +2,19 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import bilby
 import numpy as np
 import pytest
-from bilby.gw.detector import InterferometerList, PowerSpectralDensity, get_empty_interferometer
+from bilby.gw.detector import PowerSpectralDensity, get_empty_interferometer
 from gwpy.frequencyseries import FrequencySeries
 from gwpy.spectrogram import Spectrogram
 from gwpy.timeseries import TimeSeries
 from recordings import Scene, open_data, open_data_file
+from scipy.signal import czt
 
-from bilby_sft import SFTInterferometer
+from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._strain import data_state
 
 SCENE = Scene()
@@ -36,7 +38,16 @@ def test_clean_strain_becomes_what_bilby_makes_of_it():
 def test_every_form_of_a_noise_curve_gives_the_same_weights():
     np.savetxt("asd.txt", np.transpose([CURVE[0], CURVE[1] ** 0.5]))
     expected = build()._noise_log_likelihood()
-    for noise in dict(psd=FrequencySeries(CURVE[1], frequencies=CURVE[0])), dict(psd=None, asd="asd.txt"):
+    falling = np.repeat(CURVE, 2, axis=1)[:, ::-1]
+    rows = (f"{f:.17e};{psd:.17e}".replace(".", ",").replace("e", "D") for f, psd in falling.T)
+    Path("psd.csv").write_text("\r\n\r\n".join(["Détecteur H1", "f;PSD", "% O4", *rows]), "utf-16")
+    for noise in (
+        dict(psd=FrequencySeries(CURVE[1], frequencies=CURVE[0])),
+        dict(psd=FrequencySeries(falling[1], frequencies=falling[0])),
+        dict(psd=PowerSpectralDensity(*falling[:, ::2])),
+        dict(psd=Path("psd.csv")),
+        dict(psd=None, asd="asd.txt"),
+    ):
         assert build(**noise)._noise_log_likelihood() == pytest.approx(expected, rel=1e-12)
 
 
@@ -92,6 +103,12 @@ def changed(index, value):
         (dict(psd=changed(CURVE[0].searchsorted(60), 0)), "must be positive"),
         (dict(psd=changed(CURVE[0].searchsorted(60), np.nan)), "must be positive"),
         (dict(psd=changed(slice(None), CURVE[1] ** 0.5)), "looks like an ASD"),
+        (dict(psd=None, asd=changed(0, CURVE[1][0])), "looks like a PSD"),
+        (dict(psd=PowerSpectralDensity(CURVE[0], asd_array=CURVE[1])), "read as an ASD and squared"),
+        (dict(psd=PowerSpectralDensity(CURVE[0][:900], CURVE[1][:900])), "does not cover the band"),
+        (dict(psd=FrequencySeries(CURVE[1].astype(np.float32), frequencies=CURVE[0])), "32-bit"),
+        (dict(psd=FrequencySeries([1e-46, 2e-46, 1e-46], frequencies=[1, 1, 999])), "drop repeats"),
+        (dict(strain=TimeSeries(NOISE.value[1:], times=np.delete(NOISE.copy().times, 99))), "rise evenly"),
         (dict(asd="asd.txt"), "Both psd= and asd="),
         (dict(psd=CURVE[1]), "must be a bilby"),
         (dict(psd=Spectrogram([CURVE[1]] * 2, t0=SCENE.start, dt=8, frequencies=CURVE[0])), "covers 0 to 16"),
@@ -155,10 +172,93 @@ def test_data_with_gaps_refuses_what_would_be_wrong():
         ifo._data()
 
 
-def test_detectors_that_do_not_line_up_are_refused_by_name():
-    late = SFTInterferometer.from_timeseries("L1", NOISE[4096:], SCENE.psd)
-    with pytest.raises(ValueError, match="L1"):
-        InterferometerList([build(), late])
+PAIR = [
+    Scene(6.0, 32.0, 1024.0, 25.0, 300.0, name=name, before_end=3.0, approximant="IMRPhenomXAS")
+    for name in ("H1", "L1")
+]
+
+
+def sampled(scene, kind, rate=1024.0, late=0.0, length=32.0, dtype=float, by_times=False, **span):
+    """Return a detector with one and the same band-limited strain, however it is sampled."""
+    spectrum = np.fft.rfft(scene.signal() + scene.noise(0), norm="forward")
+    f = np.arange(len(spectrum)) / scene.duration
+    spectrum *= 2 * (f > 15) * (f < 330) * np.exp(2j * np.pi * f * late)
+    values = czt(spectrum, round(length * rate), np.exp(2j * np.pi * f[1] / rate)).real.astype(dtype)
+    series = TimeSeries(values, t0=scene.start + late, sample_rate=rate)
+    if by_times:
+        series = TimeSeries(values, times=series.t0.value + np.arange(len(values)) / rate)
+    if kind == "plain":
+        ifo = copy.deepcopy(scene.detector)
+        ifo.set_strain_data_from_gwpy_timeseries(series)
+        return ifo
+    gates = scene.gates([(19.0, 19.5)]) if kind == "gated" else None
+    return scene.build(series, periodic=None, gates=gates, **span)
+
+
+def log_likelihood_ratio(kind, first, second):
+    ifos = [sampled(scene, kind, **how) for scene, how in zip(PAIR, (first, second), strict=True)]
+    generator = PAIR[0].generator()
+    generator.duration = ifos[0].duration
+    return SFTLikelihood(ifos, generator, priors=PAIR[0].priors()).log_likelihood_ratio(PAIR[0].truth)
+
+
+@pytest.mark.filterwarnings("ignore:The usable data")
+@pytest.mark.parametrize("kind", ["plain", "periodic", "gated"])
+def test_the_likelihood_does_not_depend_on_how_the_strain_was_sampled(kind):
+    expected = log_likelihood_ratio(kind, {}, {})
+    assert expected > 1900
+    pairs = [(how, how) for how in (dict(dtype=np.float32), dict(rate=1000.0), dict(rate=777.75))]
+    pairs += [({}, dict(late=0.4 / 1024)), ({}, dict(late=-1.0)), (dict(late=1.0), {})]
+    if kind != "plain":
+        span = dict(start_time=PAIR[0].start, duration=32.0)
+        pairs += [(dict(rate=1000.0, by_times=True),) * 2, (dict(rate=1001.0, length=31.0),) * 2]
+        pairs += [(span, dict(span, late=0.4 / 1024))]
+    if kind == "gated":
+        pairs += [(dict(rate=777.7),) * 2, (span, dict(span, late=2.0))]
+    for first, second in pairs:
+        # The whitening filter's length is rounded, which moves the band's edges a little.
+        tolerance = 2 if kind == "gated" and "rate" in first else 0.2
+        assert log_likelihood_ratio(kind, first, second) == pytest.approx(expected, abs=tolerance), second
+
+
+@pytest.mark.parametrize("kind", ["plain", "periodic", "gated"])
+@pytest.mark.parametrize(
+    ("how", "name"),
+    [(dict(late=2.0), "start_time"), (dict(length=31.0), "duration"), (dict(rate=2048.0), "sampling_fre")],
+)
+def test_detectors_that_do_not_line_up_are_refused_by_name(kind, how, name):
+    with pytest.raises(ValueError, match=rf"H1\[{name}.*L1\[{name}.*Resample.*same start_time="):
+        log_likelihood_ratio(kind, {}, how)
+
+
+@pytest.mark.parametrize("rate", [1000.0, 777.7, 16384.0, 1 / 0.003])
+def test_blocks_that_were_given_their_times_join_up(rate):
+    values = np.random.default_rng(0).normal(size=round(12 * rate)) * 1e-22
+    series = TimeSeries(values, t0=SCENE.start + 0.1, sample_rate=rate)
+    expected = build(series, maximum_frequency=100, periodic=False)._noise_log_likelihood()
+    times = series.t0.value + np.arange(len(values)) / rate
+    parts = zip(np.array_split(values, 5), np.array_split(times, 5), strict=True)
+    ifo = build((TimeSeries(part, times=times) for part, times in parts), maximum_frequency=100)
+    assert ifo.sampling_frequency == pytest.approx(rate, rel=1e-14)
+    assert ifo._noise_log_likelihood() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("periodic", [None, False])
+@pytest.mark.parametrize("rate", [1000, 2000, 4000, 10_000, 16_000, 500, 1536])
+def test_a_rate_that_gwpy_has_rounded_is_refused(rate, periodic):
+    series = TimeSeries(np.zeros(8 * rate), t0=SCENE.start, sample_rate=rate)
+    assert series.times[-1].value != pytest.approx(SCENE.start + 8 - 1 / rate, abs=1e-5)
+    ifo = build(series, maximum_frequency=100, periodic=periodic)
+    assert (ifo.sampling_frequency, ifo.duration) == pytest.approx((rate, 8), rel=1e-12)
+    with pytest.raises(ValueError, match="lost its sampling rate"):
+        build(series[rate:], maximum_frequency=100, periodic=periodic)
+
+
+def test_strain_that_no_template_meets_warns(bilby_log):
+    scene = PAIR[0]
+    for start, warnings in (scene.start, 0), (0, 1):  # gwpy's default start is zero
+        scene.likelihood(scene.build(TimeSeries(scene.noise(0), t0=start, sample_rate=scene.rate)))
+        assert bilby_log.text.count("the likelihood is flat") == warnings
 
 
 def test_a_block_that_fails_leaves_the_data_as_it_was():

@@ -14,6 +14,8 @@ from bilby.gw.detector import Interferometer, InterferometerList
 
 from .._priors import limits
 from .._products.network import Plan
+from .._sft.text import check_noise_curve, in_rising_order
+from .._strain import PreparedStrain
 from ..interferometer import SFTInterferometer
 from .generator import FullGridOnly
 from .options import Times
@@ -59,7 +61,37 @@ def network(
         unknown = set(files) - {ifo.name for ifo in detectors}
         if unknown:
             raise ValueError(f"sft_files names {sorted(unknown)}, which are not among the interferometers.")
-    return InterferometerList([_switched(ifo, switches) for ifo in InterferometerList(detectors)])
+    try:
+        lined_up = InterferometerList(detectors)
+    except ValueError as error:
+        if "not the same" not in str(error):
+            raise
+        raise ValueError(
+            f"{error}. Resample the strain to one rate, and crop it to one span or give each detector the "
+            "same start_time= and duration= in SFTInterferometer.from_timeseries."
+        ) from None
+    for interferometer in lined_up:
+        _warn_of_doubtful_psd(interferometer)
+        strain = interferometer.strain_data
+        # In 32 bits, bilby's ⟨d|d⟩ underflows. Widening changes no value.
+        if getattr(strain._frequency_domain_strain, "dtype", None) == np.complex64:
+            strain._frequency_domain_strain = strain._frequency_domain_strain.astype(complex)
+    return InterferometerList([_switched(ifo, switches) for ifo in lined_up])
+
+
+def _warn_of_doubtful_psd(interferometer: Interferometer) -> None:
+    """Check a PSD that was set as bilby sets it. bilby accepts any, so this only warns."""
+    psd = interferometer.power_spectral_density
+    if interferometer.duration is None or isinstance(interferometer.strain_data, PreparedStrain):
+        return
+    curve = in_rising_order(psd.frequency_array, psd.psd_array)
+    # A curve may stop at the first and the last bin that count.
+    low = math.ceil(interferometer.minimum_frequency * interferometer.duration) / interferometer.duration
+    high = math.floor(interferometer.maximum_frequency * interferometer.duration) / interferometer.duration
+    try:
+        check_noise_curve(*curve, "psd", low, high)
+    except ValueError as error:
+        logger.warning(f"Check {interferometer.name}'s power_spectral_density. {error}")
 
 
 def _stored(interferometer: Interferometer, path: str) -> SFTInterferometer:

@@ -73,14 +73,14 @@ class TabulatedNoise:
         return Epoch((self, row), float(edges[row + 1]), lambda: self._curve(row))
 
     def _curve(self, row: int) -> NoiseCurve:
-        values = np.asarray(self.rows[row], dtype=float)
         band = self.whitening.minimum_frequency, self.whitening.maximum_frequency
         try:
-            check_noise_curve(self.frequencies, values, self.kind, *band)
+            check_noise_curve(self.frequencies, self.rows[row], self.kind, *band)
         except ValueError as error:
             if len(self.rows) == 1:
                 raise
             raise ValueError(f"In row {row} of the spectrogram: {error}") from None
+        values = np.asarray(self.rows[row], dtype=float)
         return NoiseCurve(self.frequencies, values**2 if self.kind == "asd" else values)
 
 

@@ -119,6 +119,16 @@ def read_segments(path: str | os.PathLike[str]) -> SegmentList:
     return SegmentList(map(Segment, starts.tolist(), ends.tolist())).coalesce()
 
 
+def in_rising_order(frequencies: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Sort curves by frequency and drop exact repeats. Repeats that disagree stay, to be refused."""
+    grid, curves = np.asarray(frequencies, dtype=float), np.asarray(values)
+    if grid.shape != curves.shape[-1:] or (grid[1:] > grid[:-1]).all():
+        return grid, curves
+    unique, first, group = np.unique(grid, return_index=True, return_inverse=True)
+    agree = np.allclose(curves, curves[..., first[group]], rtol=ROUNDING, atol=0, equal_nan=True)
+    return (unique, curves[..., first]) if agree else (grid, curves)
+
+
 def check_noise_curve(
     frequencies: ArrayLike,
     values: ArrayLike,
@@ -149,6 +159,11 @@ def check_noise_curve(
             "Give a wider curve, or move minimum_frequency and maximum_frequency inside it."
         )
     grid, curve = grid[low : high + 1], curve[low : high + 1]
+    if np.asarray(values).dtype == np.float32 and 0 <= curve.min() < np.finfo(np.float32).tiny:
+        raise ValueError(
+            f"The {name} is in 32-bit floats, which lose their digits below 1e-38, and falls to "
+            f"{curve.min():.2g} from {band}. Make it again in 64 bits, as from strain.astype(float)."
+        )
     for index in np.flatnonzero(~(curve > 0))[:1]:
         raise ValueError(
             f"The {name} is {curve[index]:g} at {grid[index]:.10g} Hz, but must be positive over the band, "
@@ -161,6 +176,11 @@ def check_noise_curve(
         raise ValueError(
             f"The PSD never falls below {curve.min():.2g} from {band}, so it looks like an ASD. "
             "Pass it as asd=, or square it."
+        )
+    if kind == "psd" and curve.min() < PSD_ASD_DIVIDE**2 and np.median(curve) < PSD_ASD_DIVIDE**2:
+        raise ValueError(
+            f"The PSD is about {np.median(curve):.2g} from {band}, so it looks like a PSD that was read as "
+            "an ASD and squared. Read it as a PSD."
         )
     if kind == "asd" and np.median(curve) < PSD_ASD_DIVIDE:
         raise ValueError(

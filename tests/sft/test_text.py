@@ -167,7 +167,10 @@ def saved_at_random(rows, rng):
     exponent, quote = pick("e", "E", "D"), pick("", "", '"')
     lines = pick([], ["Détecteur H1, run O4"], ["a title", f"first{delimiter}second"], ["% 1 2"])
     for row in rows:
-        fields = (f"{value:.17e}".replace("e", exponent).replace(".", mark) for value in row)
+        fields = (
+            value if isinstance(value, str) else f"{value:.17e}".replace("e", exponent) for value in row
+        )
+        fields = (field.replace(".", mark) for field in fields)
         lines.append(delimiter.join(quote + field + quote for field in fields) + pick("", " ", " # 3"))
         lines += pick([], [], [""], [delimiter], lines[-1:])
     return pick("\n", "\r\n", "\r").join(lines).encode(pick("utf-8", "utf-8-sig", "utf-16", "latin-1"))
@@ -182,6 +185,20 @@ def test_random_files_give_back_their_values(save):
         spans = np.sort(rng.uniform(1e9, 1.1e9, 2 * count)).reshape(-1, 2)
         rows = np.column_stack([range(count), spans, np.diff(spans)]) if rng.random() < 0.5 else spans
         np.testing.assert_array_equal(read_segments(save(saved_at_random(rows[::order], rng))), spans)
+
+
+def test_a_row_with_a_bad_first_cell_is_never_dropped_or_read(save):
+    rng = np.random.default_rng(2)
+    cells = ["nan", "inf", "n/a", "#N/A", "#REF!", "?", "-", "1.5.5e", "12x", "1e", "1e999"]
+    for _ in range(300):
+        rows, row = np.sort(rng.uniform(1, 99, 8)).reshape(4, 2).tolist(), rng.integers(4)
+        rows[row][0] = cells[rng.integers(len(cells))]
+        for read in read_noise_curve, read_segments:
+            with pytest.raises(ValueError, match=r"table\.txt, line"):
+                read(save(saved_at_random(rows, rng)))
+        rows[row][0] = rows[row][1] + 1
+        with pytest.raises(ValueError, match="ends before it starts"):
+            read_segments(save(saved_at_random(rows, rng)))
 
 
 @pytest.mark.filterwarnings("error")
