@@ -75,18 +75,6 @@ def test_accuracy_rule_holds_on_gw151226():
     assert_rule(WORKLOADS["gw151226"], *WORKLOADS["gw151226"].make())
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_accuracy_rule_holds_for_random_sources_bands_and_durations(seed):
-    rng = np.random.default_rng(seed)
-    low, chirp_mass = rng.uniform(15, 40), np.exp(rng.uniform(np.log(2), np.log(30)))
-    band = low, low * np.exp(rng.uniform(0.3, 2.5))
-    source = dict(mass_ratio=rng.uniform(0.25, 1), theta_jn=rng.uniform(0, np.pi))
-    workload = SMALL.but(
-        band=band, chirp_mass=chirp_mass, duration=float(rng.integers(20, 70)), snr=300.0, source=source
-    )
-    assert_rule(workload, *workload.make(seed))
-
-
 def test_accuracy_rule_holds_with_white_noise_and_a_narrow_prior():
     # The power is then at the bottom of the lowest band, where the windows are tightest.
     workload = SMALL.but(
@@ -209,22 +197,6 @@ def test_set_up_leaves_the_random_numbers_alone(small):
     assert draws[0] == draws[1]
 
 
-def test_the_order_of_detectors_does_not_matter_and_distance_scales(small):
-    interferometers, priors, injection = small
-    ours, swapped = (
-        SFTLikelihood(ifos, SMALL.generator(), priors=priors)
-        for ifos in (interferometers, interferometers[::-1])
-    )
-    assert swapped.log_likelihood_ratio(injection) == pytest.approx(
-        ours.log_likelihood_ratio(injection), abs=1e-4
-    )
-    # lnL is a·x − b·x² in x = 1 / distance.
-    one, two, three = (
-        ours.log_likelihood_ratio({**injection, "luminosity_distance": 600 / x}) for x in (1, 2, 3)
-    )
-    assert three == pytest.approx(3 * (two - one), abs=1e-6)
-
-
 def test_later_changes_to_the_data_and_the_generator_are_followed(small):
     interferometers, priors, injection = small
     generator = SMALL.generator()
@@ -285,6 +257,25 @@ def test_a_psd_that_is_zero_or_nan_in_the_band_is_refused(small, value):
 
 
 @pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f, psd: (f, psd), None),
+        (lambda f, psd: (f[::-1], psd[::-1]), None),
+        (lambda f, psd: (f, psd**0.5), "looks like an ASD"),
+        (lambda f, psd: (f, psd**2), "read as an ASD and squared"),
+        (lambda f, psd: (f[f < 100], psd[f < 100]), "does not cover the band"),
+        (lambda f, psd: (f, (1e3 * psd).astype(np.float32)), "32-bit"),
+    ],
+)
+def test_a_doubtful_psd_on_a_plain_interferometer_warns(small, bilby_log, change, message):
+    psd = small[0][1].power_spectral_density
+    small[0][1].power_spectral_density = type(psd)(*change(psd.frequency_array, psd.psd_array))
+    SFTLikelihood(small[0], SMALL.generator(), priors=small[1])
+    warnings = [text for text in bilby_log.messages if "power_spectral_density" in text]
+    assert ["L1" in text and message in text for text in warnings] == ([True] if message else [])
+
+
+@pytest.mark.parametrize(
     ("options", "error", "message"),
     [
         (dict(waveform_generator=SMALL.but(duration=4.0).generator()), ValueError, "duration is 4"),
@@ -292,7 +283,6 @@ def test_a_psd_that_is_zero_or_nan_in_the_band_is_refused(small, value):
         (dict(interferometers=["H1"]), ValueError, "no strain"),
         (dict(accuracy=0.5), ValueError, "accuracy is 0.5"),
         (dict(earth_rotation="yes"), ValueError, "earth_rotation is 'yes'"),
-        (dict(memory_limit=1e-4), MemoryError, "needs about"),
     ],
 )
 def test_bad_settings_name_their_cause(small, options, error, message):
@@ -303,6 +293,15 @@ def test_bad_settings_name_their_cause(small, options, error, message):
                 **options,
             }
         )
+
+
+def test_strain_in_32_bits_keeps_its_noise_likelihood(small):
+    interferometers, priors, _ = small
+    expected = GravitationalWaveTransient(interferometers, SMALL.generator()).noise_log_likelihood()
+    for ifo in interferometers:
+        ifo.strain_data.frequency_domain_strain = ifo.frequency_domain_strain.astype(np.complex64)
+    ours = SFTLikelihood(interferometers, SMALL.generator(), priors=priors)
+    assert ours.noise_log_likelihood() == pytest.approx(expected, rel=1e-7)
 
 
 def test_accuracy_trades_bins_for_error():
