@@ -46,6 +46,12 @@ _EXACT_STEP = 2.0**-12
 # Bytes kept per sample of a level: eight, and room for the filters of a running median.
 _SAMPLE_BYTES = 9
 
+LOST_RATE = (
+    "has lost its sampling rate, as gwpy's times drift at rates that are not a power of two, and slices made "
+    "after reading .times inherit that. Make it again as TimeSeries(values, t0=start_time, "
+    "sample_rate=sampling_frequency)."
+)
+
 _ALWAYS = SegmentList([Segment(-math.inf, math.inf)])
 
 Run = tuple[float, Float[np.ndarray, "sample"]]  # a start, in seconds after the data's, and finite samples
@@ -302,19 +308,12 @@ def _with_true_rate(series: TimeSeries) -> TimeSeries:
     between two GPS times is rounded: it makes 1000 Hz into 1000.07 Hz.
     """
     start = float(series.t0.to_value("s"))
-    if hasattr(series, "dt"):
-        step, grain = float(series.dt.to_value("s")), math.ulp(start)
-        exact = step % _EXACT_STEP == 0 or math.log2(step).is_integer()
-        if exact or step % grain or grain * len(series) < TIME_RESOLUTION:
-            return series
+    if hasattr(series, "dt") and not is_rounded_step(float(series.dt.to_value("s")), start, len(series)):
+        return series
     times = series.times.to_value("s")
     steps, span = np.diff(times), float(times[-1] - start)
     if len(times) < 2 or not np.ptp(steps):
-        raise ValueError(
-            f"The strain from GPS {start:.6f} has lost its sampling rate, as gwpy's times drift at rates "
-            "that are not a power of two, and slices made after reading .times inherit that. Make it again "
-            "as TimeSeries(values, t0=start_time, sample_rate=sampling_frequency)."
-        )
+        raise ValueError(f"The strain from GPS {start:.6f} {LOST_RATE}")
     if not (span > 0 and abs(times - np.linspace(start, times[-1], len(times))).max() <= 2 * TIME_RESOLUTION):
         index = int(np.argmax(abs(steps - np.median(steps))))
         raise ValueError(
@@ -322,6 +321,14 @@ def _with_true_rate(series: TimeSeries) -> TimeSeries:
             f"{times[index + 1]:.6f}. Split the series at each jump, or give it t0= and sample_rate=."
         )
     return TimeSeries(series.value, t0=start, sample_rate=_roundest_rate(len(steps), span), copy=False)
+
+
+def is_rounded_step(step: float, start: float, count: float) -> bool:
+    """Return whether a step is the difference of two GPS times, whose rounding adds up over the samples."""
+    grain = math.ulp(start)
+    if step % _EXACT_STEP == 0 or math.log2(step).is_integer() or grain * count < TIME_RESOLUTION:
+        return False
+    return abs(math.remainder(step / grain, 1)) < 1e-6
 
 
 def _roundest_rate(steps: int, span: float) -> float:

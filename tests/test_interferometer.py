@@ -252,6 +252,16 @@ def test_a_rate_that_gwpy_has_rounded_is_refused(rate, periodic):
     assert (ifo.sampling_frequency, ifo.duration) == pytest.approx((rate, 8), rel=1e-12)
     with pytest.raises(ValueError, match="lost its sampling rate"):
         build(series[rate:], maximum_frequency=100, periodic=periodic)
+    plain = copy.deepcopy(SCENE.detector)
+    plain.set_strain_data_from_gwpy_timeseries(series[rate:])
+    with pytest.raises(ValueError, match=r"H1's strain.*lost its sampling rate"):
+        SCENE.likelihood(plain)
+
+
+@pytest.mark.parametrize("rate", [1001.0, 1003.0])
+def test_an_odd_number_of_samples_in_a_plain_interferometer_is_refused(rate):
+    with pytest.raises(ValueError, match=r"H1's duration.*even number"):
+        log_likelihood_ratio("plain", dict(rate=rate, length=31.0), dict(rate=rate, length=31.0))
 
 
 def test_strain_that_no_template_meets_warns(bilby_log):

@@ -14,6 +14,7 @@ from bilby.gw.detector import Interferometer, InterferometerList
 
 from .._priors import limits
 from .._products.network import Plan
+from .._recording import LOST_RATE, is_rounded_step
 from .._sft.text import check_noise_curve, in_rising_order
 from .._strain import PreparedStrain
 from ..interferometer import SFTInterferometer
@@ -71,19 +72,35 @@ def network(
             "same start_time= and duration= in SFTInterferometer.from_timeseries."
         ) from None
     for interferometer in lined_up:
-        _warn_of_doubtful_psd(interferometer)
         strain = interferometer.strain_data
+        if strain.duration is None or isinstance(strain, PreparedStrain):
+            continue
+        _check_sampling(interferometer)
+        _warn_of_doubtful_psd(interferometer)
         # In 32 bits, bilby's ⟨d|d⟩ underflows. Widening changes no value.
         if getattr(strain._frequency_domain_strain, "dtype", None) == np.complex64:
             strain._frequency_domain_strain = strain._frequency_domain_strain.astype(complex)
     return InterferometerList([_switched(ifo, switches) for ifo in lined_up])
 
 
+def _check_sampling(interferometer: Interferometer) -> None:
+    """Raise where bilby's grid of frequencies is not that of the strain's transform."""
+    name, rate = interferometer.name, float(interferometer.sampling_frequency)
+    count = rate * interferometer.duration
+    if not abs(math.remainder(count, 2)) < 0.01:
+        raise ValueError(
+            f"{name}'s duration and sampling frequency make {count:.10g} samples, but bilby's grid needs an "
+            "even number. Crop the strain, or pass it to SFTInterferometer.from_timeseries."
+        )
+    # Only strain that came as a time series can have had its rate from gwpy.
+    from_series = interferometer.strain_data._time_domain_strain is not None
+    if from_series and is_rounded_step(1 / rate, float(interferometer.start_time), count):
+        raise ValueError(f"{name}'s strain, at {rate:.10g} Hz, {LOST_RATE}")
+
+
 def _warn_of_doubtful_psd(interferometer: Interferometer) -> None:
     """Check a PSD that was set as bilby sets it. bilby accepts any, so this only warns."""
     psd = interferometer.power_spectral_density
-    if interferometer.duration is None or isinstance(interferometer.strain_data, PreparedStrain):
-        return
     curve = in_rising_order(psd.frequency_array, psd.psd_array)
     # A curve may stop at the first and the last bin that count.
     low = math.ceil(interferometer.minimum_frequency * interferometer.duration) / interferometer.duration
