@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from bilby.core.prior import Uniform
+from bilby.core.prior import PowerLaw, Uniform
 from gwpy.spectrogram import Spectrogram
 from recordings import Scene, open_data, products
 from scipy.optimize import minimize
@@ -233,3 +233,20 @@ def test_a_waveform_that_starts_inside_the_band_is_refused():
     scene.low = 30.0
     with pytest.raises(ValueError, match="covers 30 to 400 Hz, but H1"):
         scene.likelihood(ifo)
+
+
+@pytest.mark.parametrize("phase", [False, True])
+def test_a_detector_that_is_off_for_the_whole_signal_has_a_likelihood_ratio_of_one(phase, distance_table):
+    scene = Scene(9.0, 64.0, approximant="IMRPhenomXAS")
+    priors = scene.priors()
+    priors.update(phase=Uniform(0, 2 * np.pi), luminosity_distance=PowerLaw(2, 200, 4000))
+    likelihood = scene.likelihood(
+        scene.build(scene.noise(0), gates=scene.gates([(10, 64)])),
+        priors=priors,
+        phase_marginalization=phase,
+        distance_marginalization=True,
+        distance_marginalization_lookup_table=distance_table(priors["luminosity_distance"], phase),
+    )
+    assert likelihood.log_likelihood_ratio(scene.truth) == pytest.approx(0, abs=0.01)
+    alone = likelihood.compute_per_detector_log_likelihood(dict(scene.truth))["H1_log_likelihood"]
+    assert alone == pytest.approx(0, abs=0.01)

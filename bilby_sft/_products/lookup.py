@@ -19,7 +19,11 @@ from .._runtime import Compiled, aligned_zeros
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DistanceLookup:
-    """A bicubic B-spline of lnL in ⟨d|h⟩ and ⟨h|h⟩ at a reference distance. It is −∞ outside its knots."""
+    """A bicubic B-spline of lnL in ⟨d|h⟩ and ⟨h|h⟩ at a reference distance.
+
+    It is −∞ outside its knots, as in bilby. But an axis that starts just above zero goes on down to it, so
+    that a detector with no data along a track gives 0.
+    """
 
     overlap_knots: Float[np.ndarray, "knot"]
     power_knots: Float[np.ndarray, "knot"]
@@ -85,7 +89,7 @@ def _at(values: Any, index: Any) -> Any:
 def _basis(knots: Any, x: Any) -> tuple[Any, list[Any], Any]:
     """Return the first cubic B-spline that is not zero at x, the four values, and whether x is in range."""
     xp = namespace(x)
-    inside = ~((x < knots[0]) | (x > knots[-1]))
+    inside = ~(((x < knots[0]) & (knots[0] < 0)) | (x > knots[-1]))
     x = xp.clip(x, knots[0], knots[-1])
     # An unrolled bisection, because a loop would not fuse.
     last = len(knots) - 5

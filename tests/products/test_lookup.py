@@ -17,7 +17,8 @@ def test_spline_matches_scipy_inside_and_is_minus_infinity_outside(convert):
     np.testing.assert_allclose(
         lookup(convert(a / 2), convert(b / 4), 4.0), spline(a, b, grid=False), atol=1e-9
     )
-    assert np.isneginf(lookup(convert([6.0, 0.0]), convert([1.0, 0.01]), 2.0)).all()
+    assert np.isneginf(lookup(convert([6.0, -6.0, 0.0]), convert([1.0, 1.0, 51.0]), 2.0)).all()
+    assert lookup(convert([1.0]), convert([0.0]), 2.0) == pytest.approx(spline(1.0, y[0])[0])
 
 
 @pytest.mark.parametrize("phase", [False, True])
