@@ -1,4 +1,4 @@
-"""Amplitude of the (2, 2) mode (arXiv:2012.11923, section II).
+"""Amplitude of the (2, 2) mode (arXiv:2012.11923).
 
 The inspiral's is the modulus of a complex PN series with three calibrated terms. As in LAL, its
 argument is dropped, since the phase is calibrated on its own.

@@ -1,4 +1,4 @@
-"""Frequency and phase of the (2, 2) mode (arXiv:2012.11923, section II).
+"""Frequency and phase of the (2, 2) mode (arXiv:2012.11923).
 
 The inspiral's omega is TaylorT3 with six calibrated terms, the merger's a quartic in
 x = asinh(damping_rate t), and the ringdown's a logistic curve. The phase is their exact integral,

@@ -1,4 +1,4 @@
-"""Post-Newtonian series to 3.5PN (arXiv:2004.08302, appendix A).
+"""Post-Newtonian series to 3.5PN (arXiv:2004.08302).
 
 Spins enter as s = (chi_1 + chi_2) / 2 and a = (chi_1 - chi_2) / 2. Odd powers of a come with delta,
 so exchanging the two bodies changes nothing.
