@@ -1,6 +1,6 @@
 """GW151226 from the open data of the Gravitational Wave Open Science Center (gwosc.org).
 
-The posterior is then reweighted to bilby's standard likelihood, to show that the two agree.
+The likelihood is then checked against bilby's standard one, on every sample of the posterior.
 """
 
 import argparse
@@ -75,7 +75,6 @@ if arguments.quick:
     priors.update(
         mass_ratio=0.6, chi_1=0.2, chi_2=0.2, luminosity_distance=450.0, theta_jn=0.5, psi=1.0, azimuth=2.0
     )
-frame = dict(reference_frame="H1L1", time_reference="H1")
 
 likelihood = bilby_sft.SFTLikelihood(  # changed
     interferometers,
@@ -84,7 +83,8 @@ likelihood = bilby_sft.SFTLikelihood(  # changed
     phase_marginalization=True,
     distance_marginalization=not arguments.quick,
     distance_marginalization_lookup_table="gw151226_distance_table.npz",
-    **frame,
+    reference_frame="H1L1",
+    time_reference="H1",
 )
 result = bilby.run_sampler(
     likelihood,
@@ -110,13 +110,7 @@ for name in shown:
     low, median, high = posterior[name].quantile([0.05, 0.5, 0.95])
     print(f"{name:20} {median:.3f}, 90 % in [{low:.3f}, {high:.3f}]")
 
-# Phase and distance have been recovered, so the samples are reweighted between likelihoods that take them.
-samples = posterior[list(priors)].to_dict("records")
-ours = bilby_sft.SFTLikelihood(interferometers, generator, priors=priors, **frame)
-standard = bilby.gw.GravitationalWaveTransient(interferometers, generator, **frame)
-logs = np.array(
-    [standard.log_likelihood_ratio(sample) - ours.log_likelihood_ratio(sample) for sample in samples]
+report = bilby_sft.check_accuracy(likelihood, result, n_samples=len(posterior))
+print(
+    f"Reweighting {len(posterior)} samples to the standard likelihood keeps {100 * report.efficiency:.4f} %"
 )
-weights = np.exp(logs - logs.max())
-efficiency = weights.sum() ** 2 / (weights**2).sum() / len(weights)
-print(f"Reweighting {len(weights)} samples to the standard likelihood keeps {100 * efficiency:.4f} %")

@@ -1,9 +1,9 @@
-"""Sample over MPI: `mpirun -n 3 python mpi_pool.py [nlive]`. It needs mpi4py and schwimmbad.
+"""Sample over MPI: `mpiexec -n 3 python mpi_pool.py`. It needs mpi4py and schwimmbad.
 
 Rank 0 builds the likelihood, sends it to the others, and runs the sampler. The others evaluate it.
 """
 
-import sys
+import argparse
 
 import bilby
 import numpy as np
@@ -13,6 +13,10 @@ from mpi4py import MPI
 from schwimmbad import MPIPool
 
 import bilby_sft
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="sample roughly, as a smoke test")
+arguments = parser.parse_args()
 
 MERGER, DURATION, SAMPLING_FREQUENCY = 1187008882.4, 64, 2048
 INJECTION = dict(chirp_mass=3.0, mass_ratio=0.85, chi_1=0.02, chi_2=-0.01, luminosity_distance=400.0)
@@ -69,11 +73,12 @@ result = bilby.run_sampler(
     pool=pool,
     queue_size=pool.size,  # not npool, with which post-processing would fork
     use_ratio=True,
-    nlive=int(sys.argv[1]) if len(sys.argv) > 1 else 500,
+    nlive=25 if arguments.quick else 500,
     sample="acceptance-walk",
-    naccept=10,
+    naccept=2 if arguments.quick else 10,
     check_point_plot=False,
     injection_parameters=INJECTION,
     conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
 )
-print(result.posterior[["chirp_mass", "geocent_time", "log_likelihood"]].describe())
+low, median, high = result.posterior["chirp_mass"].quantile([0.05, 0.5, 0.95])
+print(f"\nchirp_mass {median:.5f}, 90 % in [{low:.5f}, {high:.5f}], injected {INJECTION['chirp_mass']}")

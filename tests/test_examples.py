@@ -2,7 +2,10 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import matplotlib
@@ -38,6 +41,28 @@ def test_gw151226_example_finds_the_chirp_mass_and_agrees_with_bilby(run):
     output = run("gw151226", str(GWOSC))
     assert median("chirp_mass", output) == pytest.approx(9.7, abs=0.1)
     assert float(re.search(r"keeps ([\d.]+) %", output).group(1)) > 99
+
+
+def test_accuracy_example_fails_and_then_passes(run):
+    assert re.findall(r"^accuracy=\S+ (\w+)", run("accuracy_check"), re.MULTILINE) == ["fails", "passes"]
+    assert Path("out/coarse_accuracy.png").exists()
+
+
+@pytest.mark.parametrize("name", ["own_frequency_domain_model", "own_time_domain_model"])
+def test_own_model_example_agrees_with_bilby(run, name):
+    ours, theirs = map(float, re.findall(r"lnL = (\S+)", run(name)))
+    assert theirs > 50 and ours == pytest.approx(theirs, abs=0.05)
+
+
+def test_mpi_example_finds_the_chirp_mass():
+    pytest.importorskip("schwimmbad")
+    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
+    if mpiexec is None:
+        pytest.skip("needs the mpiexec of the mpich wheel")
+    command = [mpiexec, "-n", "2", sys.executable, str(EXAMPLES / "mpi_pool.py"), "--quick"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert median("chirp_mass", done.stdout) == pytest.approx(3.0, abs=2e-3)
 
 
 @pytest.mark.parametrize("name", WITH_PLOTS)

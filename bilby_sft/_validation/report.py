@@ -76,19 +76,19 @@ class AccuracyReport:
         return f"Accuracy check {outcome}, on {len(self.errors)} samples against {self.reference}"
 
     def plot(self) -> Figure:
-        """Plot each sample's error against its likelihood, with the bounds that the rule sets."""
-        figure = Figure(figsize=(6.4, 4.0), layout="constrained")
-        axes, limit = figure.subplots(), self._offset_limit
-        axes.axhspan(-limit, limit, color="C2", alpha=0.15, linewidth=0, label="Allowed offset")
-        axes.axhline(self.offset, color="black", linewidth=1, label=f"Offset {self.offset:+.2g}")
-        for side, label in (-1, "Allowed spread"), (1, None):
-            level = self.offset + side * SPREAD_LIMIT
-            axes.axhline(level, color="black", linewidth=1, linestyle="--", label=label)
-        label = f"Spread {self.spread:.2g}, efficiency {100 * self.efficiency:.4g} percent"
+        """Plot each sample's error, less the offset, against its likelihood."""
+        figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+        axes = figure.subplots()
+        axes.axhspan(-SPREAD_LIMIT, SPREAD_LIMIT, color="C2", alpha=0.2, linewidth=0, label="Allowed spread")
         below = self.log_likelihood - self.log_likelihood.max()
-        axes.plot(below, self.errors, "o", color="C0" if self.passed else "C3", markersize=4, label=label)
-        axes.set(xlabel="lnL, from that of the best sample", ylabel="Error in lnL")
-        axes.set_title(self._verdict, fontsize=11)
+        axes.plot(below, self.errors - self.offset, "o", color="C0" if self.passed else "C3", markersize=4)
+        figures = (
+            f"Spread {self.spread:.2g}, offset {self.offset:+.2g} of an allowed {self._offset_limit:.2g}, "
+            f"reweighting efficiency {self.efficiency:.4f}"
+        )
+        axes.set_title(f"{self._verdict}\n{figures}", fontsize=11)
+        axes.set_xlabel("lnL, from that of the best sample", fontsize=12)
+        axes.set_ylabel("Error in lnL, less the offset", fontsize=12)
         axes.grid(False)
-        figure.legend(loc="outside lower center", ncols=2, fontsize=10, numpoints=1, handlelength=2)
+        axes.legend(fontsize=10)
         return figure
