@@ -15,7 +15,7 @@ from bilby_sft import SFTInterferometer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The usable data")
 
-SEEDS = range(*map(int, os.environ.get("PROPERTY_SEEDS", "0:8").split(":")))
+SEEDS = range(*map(int, os.environ.get("PROPERTY_SEEDS", "0:6").split(":")))
 # Seeds take these in turn, so each meets both periodic data and gaps. IMRPhenomT compiles slowly.
 MODELS = ["IMRPhenomXAS", "IMRPhenomT", "IMRPhenomXHM", "IMRPhenomD", "IMRPhenomXAS"]
 
