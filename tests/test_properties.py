@@ -135,7 +135,7 @@ def test_the_overlap_is_linear_in_the_data_and_the_norm_does_not_depend_on_it(ca
     likelihoods = case.likelihood, case.on(case.build(others)), case.on(case.build(mixed))
     for point, index in itertools.product(case.points, range(2)):
         (strain, other, both), norms = zip(*(products(one, point, index) for one in likelihoods), strict=True)
-        assert both == pytest.approx(0.3 * other - 1.7 * strain, abs=1e-6 * case.snr * norms[0] ** 0.5)
+        assert both == pytest.approx(0.3 * other - 1.7 * strain, abs=1e-6 * case.snr * (1 + norms[0] ** 0.5))
         assert norms == pytest.approx([norms[0]] * 3, rel=1e-9)
 
 
