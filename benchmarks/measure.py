@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
-from bilby_sft import _runtime
 from bilby_sft._waveforms import time_domain
+from bilby_sft._xla import runtime
 
 
 def forget_compiled_code():
@@ -20,7 +20,7 @@ def forget_compiled_code():
     jax.config.update("jax_enable_compilation_cache", False)
     compilation_cache.reset_cache()  # JAX reads that setting only once
     jax.clear_caches()
-    _runtime._executable.cache_clear()
+    runtime._executable.cache_clear()
     time_domain._compiled_survey.cache_clear()
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax.scipy.special import fresnel
 
 from bilby_sft import paper
-from bilby_sft._pairs import Pair
-from bilby_sft._products import rectangular
-from bilby_sft._products.fresnel import kernel_on_bins
+from bilby_sft._paper import rectangular
+from bilby_sft._paper.fresnel import kernel_on_bins
+from bilby_sft._xla.pairs import Pair
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from paper_results import BNS, MBHB, header, row

@@ -31,7 +31,7 @@ def growth():
         calls[name] = likelihood.log_likelihood_ratio, priors
         sizes[name] = (
             likelihood.meta_data["bilby_sft"]["bins"],
-            f"{likelihood._analysis.plan.size(3) / 1e6:.1f}",
+            f"{likelihood._analysis.engine.network.strain.values.nbytes / 1e6:.1f}",
         )
     seconds = time_in_turns(calls)
     rows = [[name, f"{seconds[name] * 1e3:.3f}", *sizes[name]] for name in calls]

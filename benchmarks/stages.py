@@ -8,8 +8,8 @@ from workloads import WORKLOADS
 from bilby_sft import SFTLikelihood
 from bilby_sft._analysis.generator import source_of
 from bilby_sft._products.engine import Extrinsic, evaluate, project
-from bilby_sft._runtime import Compiled, aligned_zeros
 from bilby_sft._waveforms.stationary import fit_inspiral
+from bilby_sft._xla.runtime import Compiled, aligned_zeros
 
 HEAD = len(Extrinsic._fields)
 

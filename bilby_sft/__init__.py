@@ -1,10 +1,10 @@
 """A fast bilby likelihood for long signals, built on short Fourier transforms (SFTs)."""
 
 from . import (
-    _runtime,  # noqa: F401  (sets JAX up before anything uses it)
+    _xla,  # noqa: F401  (first, because it sets JAX up)
     source,
 )
-from ._products.fresnel import fresnel_kernel
+from ._paper.fresnel import fresnel_kernel
 from ._validation.check import check_accuracy
 from ._validation.report import AccuracyReport
 from ._version import __version__

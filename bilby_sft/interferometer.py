@@ -18,14 +18,16 @@ from bilby.gw.detector import (
 )
 from gwpy.timeseries import TimeSeries
 
-from . import _recording, _stored
+from ._detectors.full_grid import Projector
 from ._detectors.ground import ground_response
 from ._detectors.lisa import ARM_LENGTH, LISA_MAXIMUM_FREQUENCY, lisa_psd, lisa_response
 from ._detectors.orbit import ORBIT_SPAN
 from ._detectors.protocol import Pointing, Response
-from ._moving import Projector
-from ._sft.data import Data
-from ._strain import PreparedStrain, periodic_data, periodic_power
+from ._files import stored
+from ._strain import recording
+from ._strain.data import Data
+from ._strain.prepared import PreparedStrain, periodic_data, periodic_power
+from ._strain.series import read_files
 
 __all__ = ["SFTInterferometer"]
 
@@ -151,7 +153,7 @@ class SFTInterferometer(Interferometer):
         self = cls(_empty(name), earth_rotation, earth_orbit, finite_arm_length)
         # bilby's window rolls off over 0.2 s, which is no window at all in LISA's band.
         periodic = False if periodic is None and self.name in _LISA_CHANNELS else periodic
-        _recording.set_strain(
+        recording.set_strain(
             self,
             strain,
             psd,
@@ -191,7 +193,7 @@ class SFTInterferometer(Interferometer):
         kwargs: dict
             The other arguments of `from_timeseries`. The data is never periodic.
         """
-        return cls.from_timeseries(name, _recording.read_files(files, channel, format), **kwargs)
+        return cls.from_timeseries(name, read_files(files, channel, format), **kwargs)
 
     @classmethod
     def lisa(
@@ -212,7 +214,7 @@ class SFTInterferometer(Interferometer):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> SFTInterferometer:
         """Read a file written by `save`. One that is truncated, altered or too new raises a ValueError."""
-        interferometer, switches = _stored.load(path)
+        interferometer, switches = stored.load(path)
         return cls(interferometer, *switches)
 
     def save(self, path: str | os.PathLike[str], priors: Mapping[str, Any] | None = None) -> None:
@@ -221,7 +223,7 @@ class SFTInterferometer(Interferometer):
         With ``priors``, only what their templates can need is kept, and the file serves any priors inside
         them. An earlier file at ``path`` stays whole until the new one is.
         """
-        _stored.save(self, self._switches, path, priors)
+        stored.save(self, self._switches, path, priors)
 
     def append(
         self,
@@ -245,7 +247,7 @@ class SFTInterferometer(Interferometer):
         gates: optional
             More times to leave out, from here on.
         """
-        _recording.append_strain(self, strain, psd, asd, segments, gates)
+        recording.append_strain(self, strain, psd, asd, segments, gates)
 
     def antenna_response(self, ra: float, dec: float, time: float, psi: float, mode: str) -> Any:
         """Return bilby's antenna pattern at one time, for a detector on the Earth."""
@@ -327,6 +329,11 @@ class SFTInterferometer(Interferometer):
     def _periodic(self) -> bool:
         """Whether bilby's arrays on the full grid describe the data."""
         return not isinstance(self.strain_data, PreparedStrain)
+
+    @property
+    def _masked(self) -> bool:
+        """Whether the noise weights change with time."""
+        return not (self._periodic or self._data().stationary)
 
     def _data(self) -> Data:
         """Return the overwhitened strain and the noise weights. Large arrays are made anew each time."""

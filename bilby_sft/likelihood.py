@@ -14,18 +14,13 @@ from bilby.gw.detector import Interferometer, calibration
 
 from ._analysis import inputs, options
 from ._analysis.analysis import Analysis
-from ._analysis.build import Request
-from ._analysis.generator import (
-    DeferredGenerator,
-    FullGridOnly,
-    for_full_grid,
-    source_of,
-    sparse_waveform,
-)
+from ._analysis.cost import check_drawn_curves
+from ._analysis.generator import DeferredGenerator, FullGridOnly, for_full_grid, source_of, sparse_waveform
 from ._analysis.jax_function import jax_function
 from ._analysis.post_processing import Parameters, PostProcessing, or_full_grid
+from ._analysis.request import Request
 from ._products.lookup import lookup_table
-from ._strain import data_state
+from ._strain.prepared import data_state
 from ._version import __version__
 from ._waveforms.frequency_domain import OffTrack
 
@@ -279,6 +274,8 @@ class SFTLikelihood(PostProcessing):
                     False,
                 )
         try:
+            frequencies = sum(len(ifo.frequency_array) for ifo in self.interferometers)
+            check_drawn_curves(self.number_of_response_curves * frequencies, self._memory_limit)
             super()._setup_calibration_marginalization(calibration_lookup_table, priors)
             self._curve_frequencies = {
                 ifo.name: ifo.frequency_array[ifo.frequency_mask] for ifo in self.interferometers

@@ -21,12 +21,12 @@ from jax.typing import ArrayLike
 from ._detectors.ground import ground_response
 from ._detectors.lisa import lisa_response
 from ._detectors.protocol import Pointing, Response
-from ._products import rectangular
-from ._products.rectangular import Track
+from ._paper import rectangular
+from ._paper.disjoint import check_disjoint, make_sfts
+from ._paper.inspiral import RANGE, inspiral_time, inspiral_track
+from ._paper.lvk_files import read_sfts, write_sfts
+from ._paper.rectangular import Track
 from ._sft.container import SFTs
-from ._sft.disjoint import check_disjoint, make_sfts
-from ._sft.lvk_files import read_sfts, write_sfts
-from ._waveforms.track import RANGE, inspiral_time, inspiral_track
 
 __all__ = [
     "SFTs",

@@ -24,13 +24,13 @@ from scipy.signal import fftconvolve
 
 from ._analysis.generator import source_of, sparse_waveform
 from ._products.engine import evaluate
-from ._runtime import Compiled
-from ._sft.data import Data
 from ._sft.layout import Band
-from ._sft.masked import MaskedData
 from ._sft.transform import restrict, short_transforms
+from ._strain.data import Data
+from ._strain.masked import MaskedData
 from ._waveforms.harmonics import Harmonics
 from ._waveforms.protocol import BinnedWaveform
+from ._xla.runtime import Compiled
 from .interferometer import SFTInterferometer
 from .likelihood import SFTLikelihood
 

@@ -1,7 +1,6 @@
 """Simulated strain with gaps, and the likelihood on it as a direct sum over every sample."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import bilby
 import numpy as np
@@ -10,11 +9,10 @@ from bilby.core.prior import PriorDict, Uniform
 from gwpy.timeseries import TimeSeries
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
+from workloads import GWOSC
 
 import bilby_sft
-from bilby_sft._sft.whitening import NoiseCurve, Whitening
-
-GWOSC = Path(__file__).parents[2] / "shared" / "gwosc"
+from bilby_sft._strain.whitening import NoiseCurve, Whitening
 
 
 def open_data_file(name):

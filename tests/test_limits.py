@@ -13,13 +13,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from bilby.core.prior import Uniform
-from bilby.gw.detector import InterferometerList
+from bilby.gw.detector import InterferometerList, calibration
+from bilby.gw.prior import CalibrationPriorDict
 from gwpy.timeseries import TimeSeries
 from recordings import Scene
 from workloads import MERGER, WORKLOADS
 
 from bilby_sft import SFTInterferometer, SFTLikelihood, paper
-from bilby_sft._analysis import build
+from bilby_sft._analysis import cost
 
 pytestmark = pytest.mark.filterwarnings("ignore:The usable data")
 
@@ -95,11 +96,23 @@ def test_the_estimate_is_near_the_peak(periodic, priors, options, peak):
             ifo, priors=priors_with(**priors), earth_rotation=periodic, **options, **limit
         )
 
-    stated = estimate(make) - build._COMPILER_BYTES  # which tracemalloc does not see
+    stated = estimate(make) - cost._COMPILER_BYTES  # which tracemalloc does not see
     peak()
     make()
     # The transforms work in batches, whose 60 MB the compiler's share covers.
     assert 0.3 * stated < peak() < stated + 6e7
+
+
+def test_too_many_calibration_curves_are_refused_before_they_are_drawn(peak):
+    ifo, priors = SCENE.build(NOISE, periodic=True), priors_with()
+    ifo.calibration_model = calibration.CubicSpline("recalib_H1_", SCENE.low, SCENE.high, 5)
+    priors.update(CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, SCENE.low, SCENE.high, 5, "H1"))
+    peak()
+    with pytest.raises(MemoryError, match="number_of_response_curves"):
+        SCENE.likelihood(
+            ifo, priors=priors, calibration_marginalization=True, number_of_response_curves=10**6
+        )
+    assert peak() < 3e7
 
 
 def test_the_default_limit_is_well_above_a_day_of_the_einstein_telescope():

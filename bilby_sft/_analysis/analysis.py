@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._pairs import Pair
 from .._products.engine import NOT_COVERED, SOUND, Extrinsic, evaluate
 from .._products.inner import Integrands
-from .._runtime import Compiled, aligned_zeros
 from .._waveforms.protocol import Source
-from .build import Request, build
+from .._xla.pairs import Pair
+from .._xla.runtime import Compiled, aligned_zeros
+from .build import build
+from .request import Request
 
 # bilby recovers a marginalised time on a grid of this rate, in Hz.
 _RECOVERY_RATE = 16384

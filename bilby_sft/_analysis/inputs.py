@@ -12,11 +12,11 @@ from bilby.core.utils import logger, radius_of_earth, speed_of_light
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
 
+from .._files.text import check_noise_curve, in_rising_order
 from .._priors import limits
 from .._products.network import Plan
-from .._recording import LOST_RATE, is_rounded_step
-from .._sft.text import check_noise_curve, in_rising_order
-from .._strain import PreparedStrain
+from .._strain.prepared import PreparedStrain
+from .._strain.series import LOST_RATE, is_rounded_step
 from ..interferometer import SFTInterferometer
 from .generator import FullGridOnly
 from .options import Times

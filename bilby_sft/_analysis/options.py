@@ -16,12 +16,12 @@ from jaxtyping import Complex, Float
 from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from .._detectors.calibration import Calibration, SplineCalibration, TabulatedCalibration, curves_on_bins
-from .._pairs import Pair
 from .._priors import limits
 from .._products.lookup import DistanceLookup
 from .._products.marginalise import TimeGrid
 from .._products.shifts import Shifts
 from .._sft.layout import Band
+from .._xla.pairs import Pair
 from .generator import FullGridOnly
 
 # Jitters at which the time prior is tabulated.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.interpolate import CubicSpline
 
-from .._pairs import Pair
+from .._xla.pairs import Pair
 
 # The largest difference between a tabulated curve and the smooth one through its values on the bins.
 _ROUGHEST = 2e-3

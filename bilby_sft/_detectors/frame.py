@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from scipy.spatial.transform import Rotation
 
-from .._pairs import phasor
+from .._xla.pairs import phasor
 from .sidereal import SiderealClock, sidereal_clock
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.constants import speed_of_light
 
-from .._pairs import Pair, phasor
+from .._xla.pairs import Pair, phasor
 from .orbit import fit_orbit, orbit_delay
 from .protocol import Pointing, Projection
 from .sidereal import SiderealClock, sidereal_clock, sidereal_turns

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.constants import astronomical_unit, speed_of_light
 
-from .._pairs import Pair, phasor
+from .._xla.pairs import Pair, phasor
 from .protocol import Pointing, Projection
 
 # Hz. The response's rms error over the sky is 2 % here, and grows in proportion to frequency.

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, Float
 
-from .._pairs import Pair
+from .._xla.pairs import Pair
 
 
 class Pointing(NamedTuple):

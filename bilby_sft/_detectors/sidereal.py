@@ -17,7 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._pairs import Pair, phasor
+from .._xla.pairs import Pair, phasor
 
 # Turns per second, from the IAU 1982 expression for sidereal time.
 SIDEREAL_RATE = (1 + 8640184.812866 / (36525 * 86400)) / 86400

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from .._detectors.calibration import Calibration
 from .._detectors.protocol import Pointing, Response
-from .._pairs import Pair, phasor, stored
 from .._waveforms.harmonics import Track
 from .._waveforms.protocol import BinnedWaveform
+from .._xla.arithmetic import stored
+from .._xla.pairs import Pair, phasor
 from .inner import Integrands, Network
 from .marginalise import Marginalisation
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._pairs import Pair, cycles_of, phasor, stored
 from .._waveforms.harmonics import Track
+from .._xla.arithmetic import stored
+from .._xla.pairs import Pair, cycles_of, phasor
 from .table import Table
 
 

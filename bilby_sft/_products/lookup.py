@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.special import i0e
-from tqdm.auto import tqdm
 
-from .._pairs import namespace
-from .._runtime import Compiled, aligned_zeros
+from .._progress import progress_bar
+from .._xla.arithmetic import gather, namespace
+from .._xla.runtime import Compiled, aligned_zeros
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,7 @@ class DistanceLookup:
         value = sum(
             along
             * sum(
-                across * _at(self.coefficients, first + (i * stride + j))
+                across * gather(self.coefficients, first + (i * stride + j))
                 for j, across in enumerate(column_weights)
             )
             for i, along in enumerate(row_weights)
@@ -61,7 +61,7 @@ def lookup_table(
         log_weights = np.log(weights / weights.sum())
     column = Compiled(_column, (powers, scales**2 / 2), len(scales))
     table = np.empty((len(powers), len(overlaps)))
-    for n, overlap in enumerate(tqdm(overlaps, desc="Distance table", delay=2)):
+    for n, overlap in enumerate(progress_bar(overlaps, desc="Distance table")):
         terms = aligned_zeros(scales.shape)
         terms[:] = overlap * scales + log_weights + (np.log(i0e(overlap * scales)) if phase else 0.0)
         table[:, n] = column(terms)
@@ -80,12 +80,6 @@ def _column(constants: tuple[jax.Array, jax.Array], terms: jax.Array) -> jax.Arr
     return jax.lax.map(entry, powers)
 
 
-def _at(values: Any, index: Any) -> Any:
-    if isinstance(index, jax.Array):
-        return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
-    return values[index]
-
-
 def _basis(knots: Any, x: Any) -> tuple[Any, list[Any], Any]:
     """Return the first cubic B-spline that is not zero at x, the four values, and whether x is in range."""
     xp = namespace(x)
@@ -96,8 +90,8 @@ def _basis(knots: Any, x: Any) -> tuple[Any, list[Any], Any]:
     span = xp.full(x.shape, 3, np.int32)
     for bit in reversed(range(last.bit_length())):
         trial = xp.minimum(span + (1 << bit), last)
-        span = xp.where(_at(knots, trial) <= x, trial, span)
-    near = {offset: _at(knots, span + offset) for offset in range(-2, 4)}
+        span = xp.where(gather(knots, trial) <= x, trial, span)
+    near = {offset: gather(knots, span + offset) for offset in range(-2, 4)}
     weights = [1.0]
     for degree in range(1, 4):  # de Boor's recursion
         carried, raised = 0.0, []

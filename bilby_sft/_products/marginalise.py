@@ -14,7 +14,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._pairs import Pair, namespace
+from .._xla.arithmetic import namespace
+from .._xla.pairs import Pair
 from .inner import Integrands
 from .lookup import DistanceLookup
 from .shifts import Shifts

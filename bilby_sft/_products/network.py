@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from tqdm.auto import tqdm
 
+from .._progress import progress_bar
 from .._sft.container import SFTs
 from .._sft.coverage import Coverage
-from .._sft.data import Data
 from .._sft.layout import Band
 from .._sft.transform import bin_weights, release_plans, restrict, short_transforms
+from .._strain.data import Data
 from .inner import Network
 from .table import Extent, Table, per_bin
 
@@ -21,8 +21,6 @@ from .table import Extent, Table, per_bin
 # margins absorb this much at a small cost in accuracy.
 _STEEPER = 1.25
 _WIDER = 0.05  # of the window's duration
-# Seconds before a progress bar appears.
-_QUIET = 2.0
 
 
 @dataclass(frozen=True)
@@ -57,11 +55,6 @@ class Plan:
         longest = np.interp(self.frequencies, self.coverage.frequencies, self.longest_lag)
         return Extent.between(self.bands, 0 * longest, longest)
 
-    def size(self, detectors: int) -> float:
-        """Return the tables' size in bytes."""
-        extents = (self.strain_extent(), 2), (self.varying_extent(), 1), (self.lag_extent(), 2)
-        return sum(4.0 * columns * detectors * extent.count.sum() for extent, columns in extents if extent)
-
 
 def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
     """Transform each detector's data in turn, so that only one is in memory at a time."""
@@ -71,7 +64,7 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
     lags = Table.empty(lag_extent, 2 * len(sources)) if lag_extent else None
     weights = np.zeros((len(sources), len(plan.frequencies)))
     scale = 0.0
-    with tqdm(total=len(sources) * len(plan.bands), desc="SFTs", unit="band", delay=_QUIET) as progress:
+    with progress_bar(total=len(sources) * len(plan.bands), desc="SFTs", unit="band") as progress:
         for n, source in enumerate(sources):
             data = source()
             scale = scale or float(

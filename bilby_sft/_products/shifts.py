@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import BarycentricInterpolator
 
-from .._pairs import Pair, contract, namespace
+from .._xla.arithmetic import contract, namespace
+from .._xla.pairs import Pair
 
 
 @jax.tree_util.register_dataclass

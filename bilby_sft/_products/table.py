@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime import aligned_zeros
 from .._sft.layout import BLEND, Band
+from .._xla.arithmetic import gather
+from .._xla.runtime import aligned_zeros
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,7 @@ class Table:
         # A quadratic B-spline: its weights sum to one, so the window's top stays flat.
         weights = (0.5 * (1 - part) ** 2, 0.5 + part * (1 - part), 0.5 * part**2)
         first = whole.astype(jnp.int32) + self.start
-        rows = [
-            jnp.asarray(self.values).at[first + tap].get(mode="promise_in_bounds") for tap in range(BLEND)
-        ]
+        rows = [gather(self.values, first + tap) for tap in range(BLEND)]
         return [
             functools.reduce(jnp.add, (w * row[..., column] for w, row in zip(weights, rows, strict=True)))
             for column in range(self.values.shape[1])

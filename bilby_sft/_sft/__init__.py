@@ -1,1 +1,1 @@
-"""The data side: whitening, SFTs and their files. It knows no waveform."""
+"""Short Fourier transforms: their bands and windows, and how they are made."""

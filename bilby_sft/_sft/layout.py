@@ -29,8 +29,8 @@ _SPLIT = 0.4
 _SMEAR = 0.87
 # Candidate band edges per octave. A band spans an octave at the most, which bounds what streams keep.
 _EDGES_PER_OCTAVE = 6
-# Gaussian tails are cut at this many widths, below 1e-6.
-_TAIL = 5.0
+# Error-function edges are complete, to 3e-7, this many widths either side of their middle.
+TAIL = 5.0
 
 
 @dataclass(frozen=True)
@@ -60,20 +60,20 @@ class Band:
     @property
     def support(self) -> tuple[float, float]:
         """The frequencies outside which the band takes no share of the data."""
-        return self.low - _TAIL * self.low_split, self.high + _TAIL * self.high_split
+        return self.low - TAIL * self.low_split, self.high + TAIL * self.high_split
 
     @property
     def reach(self) -> float:
         """How far from an SFT's centre data can still change it, in seconds."""
         ringing = [1 / (2 * math.pi * split) for split in (self.low_split, self.high_split) if split]
-        return self.duration / 2 + _TAIL * math.hypot(self.edge, max(ringing, default=0.0))
+        return self.duration / 2 + TAIL * math.hypot(self.edge, max(ringing, default=0.0))
 
     def share(self, frequencies: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
         """Return the band's share of the data at rising frequencies in its support. Shares sum to one."""
         share = np.ones_like(frequencies)
         for centre, split, side in (self.low, self.low_split, -1), (self.high, self.high_split, 1):
             if split:
-                near = slice(*np.searchsorted(frequencies, [centre - _TAIL * split, centre + _TAIL * split]))
+                near = slice(*np.searchsorted(frequencies, [centre - TAIL * split, centre + TAIL * split]))
                 share[near] -= smooth_step(side * (frequencies[near] - centre) / split)
         return share
 

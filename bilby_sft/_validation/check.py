@@ -12,10 +12,10 @@ import pandas as pd
 from bilby.core.prior import Constraint
 from bilby.core.result import Result
 from bilby.core.utils import logger
-from tqdm.auto import tqdm
 
 from .._analysis.post_processing import Parameters
 from .._priors import fixed_values
+from .._progress import progress_bar
 from .._waveforms import lal_models
 from ..likelihood import SFTLikelihood
 from .comparison import Comparison, comparison_for
@@ -25,8 +25,6 @@ from .report import AccuracyReport
 _FINER = 1e-5, 1e-6, 1e-7
 # A result whose own lnL scatters by more than this about the likelihood's came from another analysis.
 _FOREIGN = 1.0
-# Seconds before a progress bar appears.
-_QUIET = 2.0
 
 
 def check_accuracy(
@@ -64,7 +62,7 @@ def check_accuracy(
     points = _points(likelihood, rows, getattr(result, "_priors", None) or likelihood.priors)
     _warn_if_foreign(likelihood, rows, points)
     comparison = comparison_for(likelihood)
-    progress = tqdm(points, desc="Direct sums", unit="sample", delay=_QUIET)
+    progress = progress_bar(points, desc="Direct sums", unit="sample")
     direct = np.array([comparison.direct(point) for point in progress])
     report = _report(likelihood, comparison, points, direct)
     report = replace(report, advice=_advice(likelihood, comparison, points, report))

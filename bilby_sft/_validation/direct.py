@@ -17,15 +17,13 @@ from jaxtyping import Complex, Float
 from scipy import fft
 from scipy.signal import fftconvolve
 
-from .._sft.data import PeriodicData
-from .._sft.layout import smooth_step
-from .._sft.masked import Filter, MaskedData
-from .._sft.trimmed import TrimmedData
-from .._sft.whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .._sft.layout import TAIL, smooth_step
+from .._strain.data import PeriodicData
+from .._strain.masked import Filter, MaskedData
+from .._strain.trimmed import TrimmedData
+from .._strain.whitening import MASK_TAIL, OVERSAMPLING, Whitening
 from ..interferometer import SFTInterferometer, _empty
 
-# Error-function edges are complete, to 3e-7, this many widths either side of their middle.
-_TAIL = 5.0
 # Two levels meet, and a filter that was cut short fades out, over this fraction of the frequency there.
 _SPLIT = 0.01
 
@@ -113,7 +111,7 @@ class DirectSum:
                 samples[first - round(self._start * level.rate) :][: len(values)] = values
             share = np.ones(count)
             if below is not None:
-                share = smooth_step((self._frequencies[:count] / below - 1) / _SPLIT + _TAIL)
+                share = smooth_step((self._frequencies[:count] / below - 1) / _SPLIT + TAIL)
             self._strain[:count] += share * (fft.fft(samples) / level.rate - self._strain[:count])
             below = level.top
 
@@ -139,4 +137,4 @@ def _faded(response: Complex[np.ndarray, "frequency"], whitening: Whitening) -> 
     """Fade out a response that stops inside the band. No template is near there at its times."""
     if len(response) >= whitening.maximum_frequency * OVERSAMPLING * whitening.duration:
         return response.astype(complex)
-    return response * smooth_step((1 - np.arange(len(response)) / len(response)) / _SPLIT - _TAIL)
+    return response * smooth_step((1 - np.arange(len(response)) / len(response)) / _SPLIT - TAIL)

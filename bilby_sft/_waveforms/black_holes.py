@@ -10,10 +10,10 @@ from bilby.core.utils import logger
 from jaxtyping import Array
 from lal import MRSUN_SI, MTSUN_SI, PC_SI
 
-from .._pairs import phasor
+from .._xla.arithmetic import stack
+from .._xla.pairs import phasor
 from . import phenomt
 from .chirp import Chirp, Modes
-from .phenomt.algebra import stack
 from .protocol import Source
 from .time_domain import Model, TimeDomainWaveform, UnphysicalError
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 from scipy.ndimage import median_filter
 
-from .._pairs import Pair
+from .._xla.pairs import Pair
 from . import post_newtonian
 from .harmonics import Harmonics, Track
 from .protocol import Source

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from .._pairs import Pair
+from .._xla.pairs import Pair
 
 
 class Track(NamedTuple):

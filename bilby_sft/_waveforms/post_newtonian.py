@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from lal import MTSUN_SI
 
-from .._pairs import horner, namespace
+from .._xla.arithmetic import horner, namespace
 from .harmonics import Track
 
 # The series is frozen as the orbital speed nears this value, before it diverges.

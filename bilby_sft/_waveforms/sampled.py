@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import i0
 
-from .._pairs import Pair, contract, horner, phasor, stored
+from .._xla.arithmetic import contract, horner, stored
+from .._xla.pairs import Pair, phasor
 from .chirp import Chirp
 from .stationary import Inspiral
 

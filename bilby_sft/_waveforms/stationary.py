@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from .._pairs import Pair, horner, phasor, stored
+from .._xla.arithmetic import horner, stored
+from .._xla.pairs import Pair, phasor
 from .chirp import Chirp
 
 # Times at which the model is evaluated, and terms kept. 24 terms hold 1e7 rad to 1e-4 over a factor of

@@ -15,11 +15,11 @@ from bilby.core.utils import logger
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._pairs import Pair, stored
-from .._runtime import Compiled, aligned_zeros
+from .._xla.arithmetic import log, stored
+from .._xla.pairs import Pair
+from .._xla.runtime import Compiled, aligned_zeros
 from .chirp import Chirp
 from .harmonics import Harmonics, Track
-from .phenomt.algebra import log
 from .protocol import Source
 from .sampled import Merger, fit_merger, loads
 from .stationary import Inspiral, fit_inspiral

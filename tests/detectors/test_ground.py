@@ -18,7 +18,7 @@ from bilby_cython.geometry import get_polarization_tensor, time_delay_geocentric
 from bilby_sft._detectors.ground import ground_response
 from bilby_sft._detectors.orbit import ORBIT_SPAN
 from bilby_sft._detectors.protocol import Pointing
-from bilby_sft._pairs import Pair
+from bilby_sft._xla.pairs import Pair
 
 EPOCH = 1400000000.25
 LEAP = 1167264017.0  # the end of 2016

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._pairs import horner
+from ..._xla.arithmetic import horner, log
 from . import phase
-from .algebra import Scalar, Values, differentiate, log, quadratic
+from .algebra import Scalar, Values, differentiate, quadratic
 from .fits import Fits
 from .pn import AMPLITUDE_LOG
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._pairs import horner
-from .algebra import Scalar, Values, differentiate, log, quadratic
+from ..._xla.arithmetic import horner, log
+from .algebra import Scalar, Values, differentiate, quadratic
 from .fits import Fits
 from .pn import OMEGA_LOG
 

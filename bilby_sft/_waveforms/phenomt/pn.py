@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy import euler_gamma
 
-from ..._pairs import horner
-from .algebra import Scalar, stack
+from ..._xla.arithmetic import horner, stack
+from .algebra import Scalar
 
 OMEGA_LOG = 107 / 280  # multiplies theta^6 log(theta)
 AMPLITUDE_LOG = -856 / 105  # multiplies v^6 log(v)

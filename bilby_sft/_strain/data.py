@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from .container import SFTs
-from .layout import Band
-from .transform import bin_weights, restrict
+from .._sft.container import SFTs
+from .._sft.layout import Band
+from .._sft.transform import bin_weights, restrict
 
 
 class Data(Protocol):

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, signal
 
-from .text import check_noise_curve
+from .._files.text import check_noise_curve
 from .whitening import NoiseCurve, Whitening
 
 # A median of fewer periodograms than this is too noisy to weigh the data.

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 from bilby.gw.detector import Interferometer, InterferometerStrainData
 
-from ._sft.container import SFTs
-from ._sft.data import PeriodicData
-from ._sft.masked import MaskedData
-from ._sft.trimmed import TrimmedData
+from .._sft.container import SFTs
+from .data import PeriodicData
+from .masked import MaskedData
+from .trimmed import TrimmedData
 
 
 def _no_full_grid(self: PreparedStrain, *_: Any, **__: Any) -> NoReturn:

@@ -19,7 +19,7 @@ from jaxtyping import Complex, Float
 from scipy import fft, sparse
 from scipy.interpolate import CubicSpline, make_interp_spline
 
-from .layout import BLEND, Band, smooth_step
+from .._sft.layout import BLEND, Band, smooth_step
 from .whitening import OVERSAMPLING, Whitening
 
 # The slots carry the mask's changes up to about this many cycles per hop, with this roll-off.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gwpy.segments import Segment, SegmentList
 
-from bilby_sft._sft.text import check_noise_curve, read_noise_curve, read_segments
+from bilby_sft._files.text import check_noise_curve, read_noise_curve, read_segments
 
 CURVE = [[5.0, 10.5, 1000.0], [1.25e-21, 3.5e-22, 4e-24]]
 PLAIN = "5.0 1.25e-21\n10.5 3.5e-22\n1000 4e-24\n"

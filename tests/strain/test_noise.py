@@ -1,8 +1,8 @@
 import bilby
 import numpy as np
 
-from bilby_sft._sft.noise import median_curve, periodograms
-from bilby_sft._sft.whitening import Whitening
+from bilby_sft._strain.noise import median_curve, periodograms
+from bilby_sft._strain.whitening import Whitening
 
 
 def test_the_wall_below_the_band_does_not_leak_into_an_estimated_psd():

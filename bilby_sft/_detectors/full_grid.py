@@ -16,9 +16,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.interpolate import BarycentricInterpolator
 
-from ._detectors.protocol import Pointing, Response
-from ._pairs import Pair
-from ._runtime import Compiled, aligned_zeros
+from .._xla.pairs import Pair
+from .._xla.runtime import Compiled, aligned_zeros
+from .protocol import Pointing, Response
 
 # Radians that the response may turn from one window to the next. The error is an eighth of its square.
 # The delay's limit holds at the top of the band, where little signal is.

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Complex
 from scipy import fft
 
-from .container import SFTs
-from .layout import smooth_step
+from .._sft.container import SFTs
+from .._sft.layout import TAIL, smooth_step
 from .retention import Retention
 from .whitening import Whitening
 
@@ -23,8 +23,6 @@ from .whitening import Whitening
 CHUNK = 512
 # A level is exact up to this fraction of its complex sampling rate, and rolls off above.
 _PASSED = 0.8
-# Error-function edges are complete, to 3e-7, this many widths either side of their middle.
-_TAIL = 5.0
 # What is read from a level fades out over this many filter durations. A sharper cut would leak to the
 # edges of the band, where the filter has left nothing.
 _FADE = 2.0
@@ -43,7 +41,7 @@ class Level:
     @property
     def ringing(self) -> float:
         """How far the roll-off spreads a sample, in seconds."""
-        return _TAIL**2 / (math.pi * (1 - _PASSED) * self.rate)
+        return TAIL**2 / (math.pi * (1 - _PASSED) * self.rate)
 
     def overlaps(self, start: float, end: float) -> bool:
         return start < self.kept[1] + self.fade and end > self.kept[0] - self.fade
@@ -56,7 +54,7 @@ class Level:
         fraction = np.arange(size) / size
         values = spectrum[:size] * np.exp(2j * math.pi * (first - start * self.rate) * fraction)
         if self.top < math.inf:
-            values *= smooth_step(((1 + _PASSED) / 2 - fraction) * (2 * _TAIL / (1 - _PASSED)))
+            values *= smooth_step(((1 + _PASSED) / 2 - fraction) * (2 * TAIL / (1 - _PASSED)))
         with np.errstate(over="ignore"):
             samples = (fft.ifft(values, overwrite_x=True) * self.rate).astype(np.complex64)
         if not np.isfinite(samples).all():
@@ -83,7 +81,7 @@ class Level:
         for index, inside, outside in _chunks(first, size):
             if index in self.chunks:
                 samples[outside] = self.chunks[index][inside]
-        rising = smooth_step(np.linspace(-_TAIL, _TAIL, int(self.fade * self.rate)))
+        rising = smooth_step(np.linspace(-TAIL, TAIL, int(self.fade * self.rate)))
         samples[: len(rising)] *= rising
         samples[size - len(rising) :] *= rising[::-1]
         return first, samples

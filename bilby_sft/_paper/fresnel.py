@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import wofz
 
-from .._pairs import Pair, horner, phasor
+from .._xla.arithmetic import horner
+from .._xla.pairs import Pair, phasor
 
 # An end is far from the stationary point where the Fresnel integrals' argument z = |x| √(2 / |y|) exceeds
 # this. A larger value shortens the asymptotic series and lengthens the fit; both are now good to 3e-10.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .container import SFTs
+from .._sft.container import SFTs
 
 _TIME_ROUNDING = 1e-6  # s; a GPS time resolves 2e-7 s
 

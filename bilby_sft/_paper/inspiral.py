@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from lal import C_SI, MTSUN_SI, PC_SI
 
-from . import phenomt
+from .._waveforms import phenomt
 
 # The inspiral's frequency is fitted up to θ = 0.82, a little past the start of the merger at θ = 0.81.
 # The time to the peak goes as θ⁻⁸.

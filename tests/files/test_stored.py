@@ -14,10 +14,10 @@ from bilby.gw.detector import calibration
 from recordings import Scene
 
 from bilby_sft import SFTInterferometer
-from bilby_sft._sft import archive
+from bilby_sft._files import archive
 from bilby_sft._sft.layout import Band
 
-FIXTURE = Path(__file__).parent / "data" / "version_1.h5"
+FIXTURE = Path(__file__).parents[1] / "data" / "version_1.h5"
 SMALL = Scene(20.0, 16.0, 256.0, 20.0, 100.0, distance=1000.0)
 SMALL_GAPS = [(5.0, 5.5)]
 

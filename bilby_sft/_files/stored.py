@@ -14,15 +14,16 @@ import numpy as np
 import pandas as pd
 from bilby.gw.detector import Interferometer, PowerSpectralDensity, calibration
 
-from ._recording import retention_for, true_runs
-from ._sft import archive
-from ._sft.levels import CHUNK, Level
-from ._sft.masked import Filter, MaskedData
-from ._sft.retention import Retention
-from ._sft.trimmed import Piece, TrimmedData, trim
-from ._sft.whitening import OVERSAMPLING, NoiseCurve, Whitening
-from ._strain import PreparedStrain, periodic_data, periodic_power
-from ._version import __version__
+from .._strain.levels import CHUNK, Level
+from .._strain.masked import Filter, MaskedData
+from .._strain.prepared import PreparedStrain, periodic_data, periodic_power
+from .._strain.recording import retention_for
+from .._strain.retention import Retention
+from .._strain.series import true_runs
+from .._strain.trimmed import Piece, TrimmedData, trim
+from .._strain.whitening import OVERSAMPLING, NoiseCurve, Whitening
+from .._version import __version__
+from . import archive
 
 Description = dict[str, Any]
 Arrays = dict[str, Any]

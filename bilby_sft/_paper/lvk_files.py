@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .archive import replacing
-from .container import SFTs
+from .._files.archive import replacing
+from .._sft.container import SFTs
 from .disjoint import check_disjoint
 
 # A Tukey window that tapers a fraction β, scaled to unit rms as the format asks, lowers ⟨x|h⟩ by 3β/16 and

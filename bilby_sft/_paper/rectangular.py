@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float
 
-from .._pairs import Pair, phasor
 from .._sft.container import SFTs
+from .._xla.pairs import Pair, phasor
 from .fresnel import kernel_on_bins
 
 Kernel = Callable[[Array, Array, Array], Pair]

@@ -90,7 +90,7 @@ def test_lisas_patterns_change_and_repeat_in_a_year():
 
 
 def test_example_reproduces_the_papers_tables_and_errors(tmp_path, monkeypatch, capsys):
-    script = str(Path(__file__).parents[1] / "examples" / "paper_results.py")
+    script = str(Path(__file__).parents[2] / "examples" / "paper_results.py")
     monkeypatch.setattr(sys, "argv", [script, "--quick", "--outdir", str(tmp_path)])
     runpy.run_path(script, run_name="__main__")
     rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()]

@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import fft
 
-from .container import SFTs
+from .._sft.container import SFTs
+from .._sft.layout import TAIL, Band, smooth_step
 from .data import PeriodicData
-from .layout import Band, smooth_step
 from .retention import Retention, not_kept
 from .whitening import NoiseCurve
 
@@ -26,8 +26,6 @@ _SPLIT = 0.02
 # A sharp edge of the band rings at all times. So a strip at each is kept whole, parted over this fraction
 # of the edge's frequency. Narrower saves samples in the strip, and costs them in its neighbour.
 _STRIP_SPLIT = 2e-4
-# Error-function edges are complete, to 3e-7, this many widths either side of their middle.
-_TAIL = 5.0
 
 
 class Piece(NamedTuple):
@@ -98,11 +96,11 @@ def trim(spectrum: SFTs, by: Retention) -> tuple[Piece, ...]:
     low, high = max(frequencies[0], 1 / spectrum.duration), frequencies[-1]
     # Each boundary is a frequency and the width of its error function. The outer two are sharp.
     boundaries = [(high + 1 / spectrum.duration, 0.0)]
-    strip = high * (1 - 3 * _TAIL * _STRIP_SPLIT)
+    strip = high * (1 - 3 * TAIL * _STRIP_SPLIT)
     if strip > 2 * low:
         boundaries.append((strip, _STRIP_SPLIT * high))
         octaves = high / 2 ** np.arange(1, math.floor(math.log2(high / low)))
-        boundaries += [(edge, _SPLIT * edge) for edge in (*octaves, low * (1 + 3 * _TAIL * _SPLIT))]
+        boundaries += [(edge, _SPLIT * edge) for edge in (*octaves, low * (1 + 3 * TAIL * _SPLIT))]
     boundaries.append((frequencies[0], 0.0))
     pairs = zip(boundaries[1:], boundaries, strict=False)
     return tuple(_piece(spectrum, frequencies, below, above, by, low) for below, above in pairs)
@@ -117,7 +115,7 @@ def _piece(
     minimum_frequency: float,
 ) -> Piece:
     duration = spectrum.duration
-    low, high = below[0] - _TAIL * below[1], above[0] + _TAIL * above[1]
+    low, high = below[0] - TAIL * below[1], above[0] + TAIL * above[1]
     inside = slice(*np.searchsorted(frequencies, [low, high]))
     values = spectrum.values[0, inside].copy()
     for (centre, split), side in (below, 1), (above, -1):
@@ -126,11 +124,11 @@ def _piece(
 
     # Fading out in time smears the piece in frequency, by as much as its narrower split.
     smear = min(below[1], above[1])
-    pad = math.ceil(_TAIL * smear * duration)
+    pad = math.ceil(TAIL * smear * duration)
     size = fft.next_fast_len(len(values) + 2 * pad + 1)
     series = fft.ifft(np.concatenate([np.zeros(pad), values]), size)
     earliest, latest = by.span(2 * below[0], minimum_frequency)
-    fade = _TAIL / (math.pi * smear) if smear else math.inf
+    fade = TAIL / (math.pi * smear) if smear else math.inf
     first = 0
     if latest - earliest + 2 * fade >= duration * (1 - 2 / size):
         earliest, latest = -math.inf, math.inf
@@ -138,6 +136,6 @@ def _piece(
         first = math.floor((earliest - fade) * size / duration)
         index = np.arange(first, math.ceil((latest + fade) * size / duration))
         outside = abs(index * (duration / size) - (earliest + latest) / 2) - (latest - earliest) / 2
-        series = series[index % size] * smooth_step(_TAIL * (1 - 2 * outside / fade))
+        series = series[index % size] * smooth_step(TAIL * (1 - 2 * outside / fade))
     first_bin = spectrum.first_bin + int(inside.start) - pad
     return Piece(low, high, earliest, latest, first_bin, size, first, series.astype(np.complex64))

@@ -6,17 +6,16 @@ XLA's CPU backend vectorises neither complex arrays nor 64-bit sines, so the hot
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-Tree = TypeVar("Tree")
+from .arithmetic import gather, horner
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +50,7 @@ class Pair:
 
     def take(self, index: Array) -> Pair:
         """Index a flat array, with indices that are known to be inside it."""
-        return self.map(lambda part: jnp.asarray(part).at[index].get(mode="promise_in_bounds"))
+        return self.map(lambda part: gather(part, index))
 
     def conj(self) -> Pair:
         return Pair(self.real, -self.imag)
@@ -95,35 +94,3 @@ def cycles_of(value: Pair) -> Array:
     for _ in range(3):
         tangent = tangent / (1 + jnp.sqrt(1 + tangent**2))
     return 16 / math.tau * tangent * horner([1, -1 / 3, 1 / 5, -1 / 7], tangent**2)
-
-
-def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
-    """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
-    *lower, total = terms
-    for term in reversed(lower):
-        total = total * x + term
-    return total
-
-
-def namespace(values: Any) -> Any:
-    """Return ``jax.numpy`` for a JAX array and ``numpy`` for anything else."""
-    return jnp if isinstance(values, jax.Array) else np
-
-
-def contract(rows: Any, matrix: Any) -> Any:
-    """Return ``rows @ matrix.T``.
-
-    Inside one kernel, XLA is ten times faster a row at a time, unless all is small.
-    """
-    if namespace(rows) is np or max(*rows.shape, len(matrix)) <= 64:
-        return rows @ matrix.T
-    return jax.lax.map(lambda row: matrix @ row, rows)
-
-
-def stored(values: Tree) -> Tree:
-    """Return the same arrays, computed once however often they are used.
-
-    XLA repeats any cheap arithmetic in each loop that needs it, but never a division.
-    """
-    one = jax.lax.optimization_barrier(jnp.ones(()))
-    return jax.tree.map(lambda array: array / one, values)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft, ndimage, special
 
-from .layout import smooth_step
+from .._sft.layout import smooth_step
 
 # The filter's response is tabulated this many times finer than 1 / duration.
 OVERSAMPLING = 4

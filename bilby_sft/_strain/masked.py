@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .._sft.container import SFTs
+from .._sft.layout import Band
 from . import weights
-from .container import SFTs
-from .layout import Band
 from .levels import Level, cut_levels
 from .retention import Retention, not_kept
 from .whitening import MASK_TAIL, OVERSAMPLING, Whitening

@@ -11,7 +11,7 @@ from recordings import Scene, open_data, products
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from bilby_sft._sft.whitening import NoiseCurve
+from bilby_sft._strain.whitening import NoiseCurve
 
 GAPS = [(45.0, 46.5), (53.0, 53.25)]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from lal import MTSUN_SI
 
-from .coverage import LOWEST_BIN
-from .layout import Band
+from .._sft.coverage import LOWEST_BIN
+from .._sft.layout import Band
 
 # The lower edge of a band that reads a store, as a fraction of the store's top frequency, at the least.
 # A store serves an octave, a band spans one more, and the tails of their splits add the rest.

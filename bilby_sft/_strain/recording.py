@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import h5py
 import numpy as np
 from bilby.core.prior import Constraint
 from bilby.core.utils import logger
@@ -20,69 +18,27 @@ from gwpy.frequencyseries import FrequencySeries
 from gwpy.segments import Segment, SegmentList
 from gwpy.spectrogram import Spectrogram
 from gwpy.timeseries import TimeSeries
-from jaxtyping import Bool, Float, Int
 from scipy import fft, signal
-from tqdm.auto import tqdm
 
-from ._priors import extreme_points, limits
-from ._sft.levels import CHUNK
-from ._sft.masked import MaskedData
-from ._sft.noise import Noise, RunningMedian, TabulatedNoise, median_curve
-from ._sft.retention import Retention
-from ._sft.stream import TIME_RESOLUTION, Stream
-from ._sft.text import in_rising_order, read_noise_curve, read_segments
-from ._sft.whitening import Whitening, default_duration
-from ._strain import PreparedStrain
+from .._files.text import in_rising_order, read_noise_curve
+from .._priors import extreme_points, limits
+from .._progress import progress_bar
+from .levels import CHUNK
+from .masked import MaskedData
+from .noise import Noise, RunningMedian, TabulatedNoise, median_curve
+from .prepared import PreparedStrain
+from .retention import Retention
+from .series import ALWAYS, Run, Selection, blocks_of, rate_of, segment_list
+from .stream import TIME_RESOLUTION, Stream
+from .whitening import Whitening, default_duration
 
 # The default length of a running median, in filter durations. Longer is less noisy, and lags a drift.
 _MEDIAN_FILTERS = 128
 # Seconds added to the prior's merger times, which may be those at a detector.
 _MERGER_LEEWAY = 0.1
-# Seconds before a progress bar appears.
-_QUIET = 2.0
 
-# A step that is a multiple of this many seconds was meant so, and is not a rounded difference of GPS times.
-_EXACT_STEP = 2.0**-12
 # Bytes kept per sample of a level: eight, and room for the filters of a running median.
 _SAMPLE_BYTES = 9
-
-LOST_RATE = (
-    "has lost its sampling rate, as gwpy's times drift at rates that are not a power of two, and slices made "
-    "after reading .times inherit that. Make it again as TimeSeries(values, t0=start_time, "
-    "sample_rate=sampling_frequency)."
-)
-
-_ALWAYS = SegmentList([Segment(-math.inf, math.inf)])
-
-Run = tuple[float, Float[np.ndarray, "sample"]]  # a start, in seconds after the data's, and finite samples
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Which strain counts."""
-
-    start_time: float  # GPS
-    sampling_frequency: float
-    segments: SegmentList
-    gates: SegmentList
-
-    def runs(self, series: TimeSeries, span: tuple[float, float] = (-math.inf, math.inf)) -> Iterator[Run]:
-        """Yield views of the stretches of a series that are finite, in a segment and outside the gates."""
-        rate, start = self.sampling_frequency, float(series.t0.to_value("s"))
-        if not math.isclose(_rate(series), rate, rel_tol=1e-10):
-            raise ValueError(
-                f"The strain from GPS {start:.6f} is sampled at {_rate(series):.10g} Hz, but the earlier "
-                f"strain at {rate:.10g} Hz. Resample it."
-            )
-        wanted = (self.segments & SegmentList([Segment(*span)])) - self.gates
-        for segment in wanted & SegmentList([Segment(start, start + len(series) / rate)]):
-            first, stop = (math.ceil((float(time) - start - TIME_RESOLUTION) * rate) for time in segment)
-            values = series.value[first:stop]
-            if np.isinf(values).any():
-                time = start + (first + np.isinf(values).argmax()) / rate
-                raise ValueError(f"The strain is infinite at GPS {time:.6f}. Gate it, or set it to NaN.")
-            for low, high in true_runs(~np.isnan(values)):
-                yield start - self.start_time + (first + low) / rate, values[low:high]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +73,7 @@ class Recording:
             self._check_room(stream, [series.span for series in blocks], until)
         elif until < math.inf:
             self._check_room(stream, [(selection.start_time, until)], until)
-        with tqdm(total=total, desc=f"Whitening {self.name}", unit="s", unit_scale=True, delay=_QUIET) as bar:
+        with progress_bar(total=total, desc=f"Whitening {self.name}", unit="s", unit_scale=True) as bar:
             for series in blocks:
                 start = float(series.t0.to_value("s"))
                 if start < end - TIME_RESOLUTION:
@@ -137,7 +93,7 @@ class Recording:
     def _check_room(self, stream: Stream, spans: Iterable[Any], until: float) -> None:
         """Refuse to add strain over these GPS spans if what is kept of it would not fit."""
         start = self.selection.start_time
-        wanted = _segments(spans, _ALWAYS) & self.selection.segments & SegmentList([Segment(start, until)])
+        wanted = segment_list(spans, ALWAYS) & self.selection.segments & SegmentList([Segment(start, until)])
         samples = 0.0
         for level in stream.data.levels:
             kept = wanted & SegmentList([Segment(*(start + time for time in level.kept))])
@@ -168,15 +124,17 @@ def set_strain(
     memory_limit: float,
 ) -> None:
     """Give an empty interferometer its strain and PSD. See `SFTInterferometer.from_timeseries`."""
-    first, blocks = _blocks(strain)
-    rate, name = _rate(first), interferometer.name
+    first, blocks = blocks_of(strain)
+    rate, name = rate_of(first), interferometer.name
     low, high = _band(interferometer, *band, rate)
     interferometer.minimum_frequency, interferometer.maximum_frequency = low, high
     start_time = float(first.t0.to_value("s") if start_time is None else start_time)
     if not (math.isfinite(start_time) and (duration is None or 0 < duration < math.inf)):
         raise ValueError(f"start_time is {start_time} and duration {duration}. Give finite, positive times.")
     until = math.inf if duration is None else start_time + duration
-    selection = Selection(start_time, rate, _segments(segments, _ALWAYS), _segments(gates, SegmentList()))
+    selection = Selection(
+        start_time, rate, segment_list(segments, ALWAYS), segment_list(gates, SegmentList())
+    )
     length = default_duration(min(low, high - low)) if filter_duration is None else filter_duration
     whitening = Whitening.lasting(length, rate, low, high)
 
@@ -232,33 +190,16 @@ def append_strain(
             "it with SFTInterferometer.from_timeseries(..., periodic=False)."
         )
     lasting = recording.selection
-    lasting = replace(lasting, gates=(lasting.gates | _segments(gates, SegmentList())).coalesce())
+    lasting = replace(lasting, gates=(lasting.gates | segment_list(gates, SegmentList())).coalesce())
     stream, whitening = recording.stream, recording.stream.data.whitening
     if noise := _given_noise(psd, asd, whitening, lasting.start_time):
         stream = replace(recording.flushed, noise=noise)
-    selection = replace(lasting, segments=_segments(segments, lasting.segments))
-    grown = replace(recording, stream=stream, selection=selection).plus(_blocks(strain)[1])
+    selection = replace(lasting, segments=segment_list(segments, lasting.segments))
+    grown = replace(recording, stream=stream, selection=selection).plus(blocks_of(strain)[1])
     if grown.stream.end == stream.end:
         logger.warning(f"All of the strain appended to {interferometer.name} is NaN, gated or in no segment.")
     prepared.source = replace(grown, selection=lasting)
     prepared.duration = max(prepared.duration, grown.end - lasting.start_time)
-
-
-def read_files(paths: Any, channel: str | None, format: str | None) -> Iterator[TimeSeries]:
-    """Yield each file's strain in turn."""
-    for path in map(str, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        options = {"format": format} if format else {}
-        if not format and h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
-                options = {"format": "hdf5.gwosc" if "strain/Strain" in file else "hdf5"}
-        names = [channel] if channel and options.get("format") != "hdf5.gwosc" else []
-        try:
-            series = TimeSeries.read(path, *names, **options)
-        except Exception as error:  # each of gwpy's readers has errors of its own
-            raise ValueError(
-                f"gwpy could not read {path} with channel={channel!r} and format={format!r}: {error}"
-            ) from error
-        yield series
 
 
 def retention_for(priors: Mapping[str, Any] | None, start_time: float) -> Retention | None:
@@ -282,76 +223,6 @@ def retention_for(priors: Mapping[str, Any] | None, start_time: float) -> Retent
     return Retention(float(min(masses)), first - _MERGER_LEEWAY, last + _MERGER_LEEWAY)
 
 
-def true_runs(flags: Bool[np.ndarray, "n"]) -> Int[np.ndarray, "run 2"]:
-    """Return the first index of each run of true flags, and the index after it."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-def _rate(series: TimeSeries) -> float:
-    return float(series.sample_rate.to_value("Hz"))
-
-
-def _checked(series: Any) -> TimeSeries:
-    if not isinstance(series, TimeSeries) or series.dtype.kind not in "fiu":
-        given = f"one of {series.dtype}" if isinstance(series, TimeSeries) else type(series).__name__
-        raise TypeError(
-            f"The strain must be a real gwpy TimeSeries, or several, but is {given}. Wrap an array as "
-            "TimeSeries(values, t0=start_time, sample_rate=sampling_frequency)."
-        )
-    return _with_true_rate(series)
-
-
-def _with_true_rate(series: TimeSeries) -> TimeSeries:
-    """Return a series whose sampling rate can be trusted.
-
-    Where a series holds an array of times, gwpy takes the rate from its first step or has none. A step
-    between two GPS times is rounded: it makes 1000 Hz into 1000.07 Hz.
-    """
-    start = float(series.t0.to_value("s"))
-    if hasattr(series, "dt") and not is_rounded_step(float(series.dt.to_value("s")), start, len(series)):
-        return series
-    times = series.times.to_value("s")
-    steps, span = np.diff(times), float(times[-1] - start)
-    if len(times) < 2 or not np.ptp(steps):
-        raise ValueError(f"The strain from GPS {start:.6f} {LOST_RATE}")
-    if not (span > 0 and abs(times - np.linspace(start, times[-1], len(times))).max() <= 2 * TIME_RESOLUTION):
-        index = int(np.argmax(abs(steps - np.median(steps))))
-        raise ValueError(
-            f"The strain's times do not rise evenly: GPS {times[index]:.6f} is followed by "
-            f"{times[index + 1]:.6f}. Split the series at each jump, or give it t0= and sample_rate=."
-        )
-    return TimeSeries(series.value, t0=start, sample_rate=_roundest_rate(len(steps), span), copy=False)
-
-
-def is_rounded_step(step: float, start: float, count: float) -> bool:
-    """Return whether a step is the difference of two GPS times, whose rounding adds up over the samples."""
-    grain = math.ulp(start)
-    if step % _EXACT_STEP == 0 or math.log2(step).is_integer() or grain * count < TIME_RESOLUTION:
-        return False
-    return abs(math.remainder(step / grain, 1)) < 1e-6
-
-
-def _roundest_rate(steps: int, span: float) -> float:
-    """Return the simplest rate that fits so many steps into a span, so that blocks agree on it."""
-    rates = [2.0 ** round(math.log2(steps / span))]
-    for digits in range(1, 16):
-        rates += [float(f"{steps / span:.{digits}g}"), 1 / float(f"{span / steps:.{digits}g}")]
-    return next((rate for rate in rates if abs(steps / rate - span) < TIME_RESOLUTION), steps / span)
-
-
-def _blocks(strain: Any) -> tuple[TimeSeries, Iterable[TimeSeries]]:
-    """Return the first series and all of them: a sorted list, or an iterator that is left lazy."""
-    if isinstance(strain, np.ndarray | str) or not isinstance(strain, Iterable):
-        strain = [strain]
-    blocks: Iterable[TimeSeries] = map(_checked, strain)
-    if isinstance(strain, Sequence):
-        blocks = sorted(blocks, key=lambda series: series.t0.to_value("s"))
-    first = next(iter(blocks), None)
-    if first is None:
-        raise ValueError("The strain is empty. Give at least one time series or file.")
-    return first, blocks if isinstance(blocks, list) else itertools.chain([first], blocks)
-
-
 def _band(
     detector: Interferometer, low: float | None, high: float | None, rate: float
 ) -> tuple[float, float]:
@@ -368,25 +239,6 @@ def _band(
             "below maximum_frequency."
         )
     return float(low), float(high)
-
-
-def _segments(given: Any, default: SegmentList) -> SegmentList:
-    """Read a file, a data-quality flag, or pairs of GPS times."""
-    if given is None:
-        return default
-    if isinstance(given, str | os.PathLike):
-        return read_segments(given)
-    given = getattr(given, "active", given)
-    try:
-        times = np.array([[float(start), float(end)] for start, end in given]).reshape(-1, 2)
-    except (TypeError, ValueError):
-        times = None
-    if times is None or not (times[:, 0] <= times[:, 1]).all():
-        raise ValueError(
-            f"Segments and gates are lists of (start, end) GPS times, each start before its end, but "
-            f"{given!r:.200} was given."
-        )
-    return SegmentList(Segment(*pair) for pair in times.tolist()).coalesce()
 
 
 def _given_noise(psd: Any, asd: Any, whitening: Whitening, start_time: float) -> TabulatedNoise | None:

@@ -1,0 +1,1 @@
+"""Files: the text tables that users bring, and our own stored data."""

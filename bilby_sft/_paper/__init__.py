@@ -1,0 +1,1 @@
+"""The numerics behind `bilby_sft.paper`. The likelihood uses none of them."""

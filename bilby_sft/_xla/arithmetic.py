@@ -1,0 +1,95 @@
+"""Real arithmetic in the forms that XLA fuses and vectorises."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
+    """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
+    *lower, total = terms
+    for term in reversed(lower):
+        total = total * x + term
+    return total
+
+
+def namespace(values: Any) -> Any:
+    """Return ``jax.numpy`` for a JAX array and ``numpy`` for anything else."""
+    return jnp if isinstance(values, jax.Array) else np
+
+
+def contract(rows: Any, matrix: Any) -> Any:
+    """Return ``rows @ matrix.T``.
+
+    Inside one kernel, XLA is ten times faster a row at a time, unless all is small.
+    """
+    if namespace(rows) is np or max(*rows.shape, len(matrix)) <= 64:
+        return rows @ matrix.T
+    return jax.lax.map(lambda row: matrix @ row, rows)
+
+
+def stored(values: Tree) -> Tree:
+    """Return the same arrays, computed once however often they are used.
+
+    XLA repeats any cheap arithmetic in each loop that needs it, but never a division.
+    """
+    one = jax.lax.optimization_barrier(jnp.ones(()))
+    return jax.tree.map(lambda array: array / one, values)
+
+
+def gather(values: Any, index: Any) -> Any:
+    """Index the first axis, with indices that are known to be inside it. XLA's own checks are slow."""
+    if isinstance(index, jax.Array):
+        return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
+    return values[index]
+
+
+def stack(values: Sequence[Any]) -> Array:
+    """Stack scalars in one kernel; ``jnp.stack`` compiles one for each."""
+    index = jnp.arange(len(values))
+    result = jnp.zeros(len(values))
+    for position, value in enumerate(values):
+        result = jnp.where(index == position, value, result)
+    return result
+
+
+def _pade_log(order: int) -> tuple[list[float], list[float]]:
+    """Return P and Q of log(1 + z) = z P(z) / Q(z), which is Gauss's rule for the integral of 1 / (1 + z)."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    roots = -(nodes + 1) / 2
+    numerator = sum(weight / 2 * np.poly(np.delete(roots, k)) for k, weight in enumerate(weights))
+    return np.asarray(numerator).tolist(), np.poly(roots).tolist()
+
+
+_LOG_NUMERATOR, _LOG_DENOMINATOR = _pade_log(8)  # exact to rounding for 1 + z within sqrt(2) of one
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+# Up to this size, calls to the C library cost less than compiling the vector form.
+_SCALAR_LOG_SIZE = 16
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """Return the logarithm of positive, normal numbers.
+
+    XLA's own calls the C library, which keeps the whole loop around it from being vectorised.
+    """
+    if jnp.size(x) <= _SCALAR_LOG_SIZE:
+        return jnp.log(x)
+    exponent = (jax.lax.bitcast_convert_type(x, jnp.int64) - _SQRT_HALF_BITS) >> 52
+    z = x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64) - 1
+    whole = math.log(2) * exponent.astype(jnp.int32).astype(jnp.float64)
+    denominator = horner(_LOG_DENOMINATOR, z)
+    # XLA stores a quotient, but would repeat any cheaper last step in each of its uses.
+    return (whole * denominator + z * horner(_LOG_NUMERATOR, z)) / denominator
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
