@@ -14,6 +14,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import bilby
+import lal
 import lal_injections
 import matplotlib.pyplot as plt
 import numpy as np
@@ -35,8 +36,9 @@ MODELS = {
 }
 SAMPLES = 500  # kept for each injection
 # Independent draws from ellipsoids round the live points. A larger volume is safer, and costs more calls.
+# The last live points join the posterior with their weights, so an early stop costs only samples.
 DYNESTY = dict(
-    sample="unif", bound="multi", enlarge=2.0, bootstrap=0, first_update=dict(min_eff=50), dlogz=0.1
+    sample="unif", bound="multi", enlarge=2.0, bootstrap=0, first_update=dict(min_eff=50), dlogz=1.0
 )
 
 
@@ -54,14 +56,15 @@ class Study:
         priors = {
             "chirp_mass": Uniform(1.2 - 1e-5, 1.2 + 1e-5),
             "mass_ratio": Uniform(0.62, 0.68),
-            "geocent_time": Uniform(MERGER - 0.01, MERGER + 0.01),
+            # bilby's ET stands at Virgo's site. The time there makes the posterior nearly an ellipsoid.
+            "V1_time": Uniform(MERGER - 0.005, MERGER + 0.005),
             "ra": Uniform(3.1, 3.7),
             "dec": Cosine(minimum=0.1, maximum=0.7),
             "theta_jn": Sine(0.9, 1.4),
             "psi": Uniform(0.5, 1.1),
         }
         priors = {key: prior if key in self.sampled else prior.rescale(0.5) for key, prior in priors.items()}
-        priors.update(chi_1=0.02, chi_2=-0.01, luminosity_distance=PowerLaw(2, 150, 400))
+        priors.update(chi_1=0.02, chi_2=-0.01, luminosity_distance=PowerLaw(2, 350, 600))
         priors["phase"] = Uniform(0, 2 * np.pi, boundary="periodic")
         priors = bilby.core.prior.PriorDict(priors)
         for key, prior in priors.items():
@@ -78,6 +81,9 @@ class Study:
         """Return a draw from the prior and its data. Both depend on ``seed`` and ``index`` alone."""
         rng = np.random.default_rng([self.seed, index])
         truth = {key: float(prior.rescale(rng.uniform())) for key, prior in self.priors().items()}
+        virgo = lal.cached_detector_by_prefix["V1"].location
+        delay = lal.TimeDelayFromEarthCenter(virgo, truth["ra"], truth["dec"], truth["V1_time"])
+        truth["geocent_time"] = truth["V1_time"] - delay
         return truth, self.simulation.record(truth, rng, noise)
 
     def likelihood(self, recordings, priors, model, **options):
@@ -100,26 +106,25 @@ class Study:
             parameter_conversion=bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters,
             waveform_arguments=dict(minimum_frequency=band[0], reference_frequency=REFERENCE_FREQUENCY),
         )
-        options.update(earth_rotation=model != "frozen", finite_arm_length=True)
+        options.update(earth_rotation=model != "frozen", finite_arm_length=True, time_reference="V1")
         return bilby_sft.SFTLikelihood(interferometers, generator, priors=priors, **options)
 
 
 FULL = Study(
     Simulation(4096, (6.0, 80.0)),
-    ("chirp_mass", "mass_ratio", "geocent_time", "ra", "dec", "theta_jn", "psi"),
-    nlive=300,
+    ("chirp_mass", "mass_ratio", "V1_time", "ra", "dec", "theta_jn", "psi"),
+    nlive=200,
 )
-QUICK = Study(Simulation(256, (18.0, 80.0)), ("chirp_mass", "geocent_time", "ra", "dec"), nlive=50)
+QUICK = Study(Simulation(256, (18.0, 80.0)), ("chirp_mass", "V1_time", "ra", "dec"), nlive=50)
 
 
-def snrs(likelihood, truth):
-    """Return the network's optimal and matched SNRs."""
+def inner_products(likelihood, truth):
+    """Return the network's complex ⟨d|h⟩ and its ⟨h|h⟩."""
     signal = likelihood.waveform_generator.frequency_domain_strain(dict(truth))
     parts = [
         likelihood.calculate_snrs(signal, ifo, parameters=dict(truth)) for ifo in likelihood.interferometers
     ]
-    optimal = np.sqrt(sum(part.optimal_snr_squared for part in parts))
-    return optimal, sum(part.d_inner_h.real for part in parts) / optimal
+    return sum(part.d_inner_h for part in parts), sum(part.optimal_snr_squared for part in parts)
 
 
 def analyse(study, index, outdir):
@@ -144,13 +149,13 @@ def analyse(study, index, outdir):
     rows = result.posterior.sample(min(SAMPLES, len(result.posterior)), random_state=index)
     draw = likelihood.generate_posterior_sample_from_marginalized_likelihood
     posterior = pd.DataFrame([draw(row) for row in rows.to_dict("records")])
-    optimal, matched = snrs(likelihood, truth)
+    overlap, power = inner_products(likelihood, truth)
     truth["log_likelihood"] = likelihood.log_likelihood_ratio(dict(truth))
     return dict(
         truth=truth,
         posterior=posterior[[*keys, "log_likelihood"]].to_dict("list"),
-        optimal_snr=optimal,
-        matched_snr=matched,
+        optimal_snr=np.sqrt(power),
+        matched_snr=abs(overlap) / np.sqrt(power),
         calls=int(result.num_likelihood_evaluations),
         seconds=time.process_time() - started,
     )
@@ -219,14 +224,21 @@ def report(study, records, image):
 
 
 def zero_noise(study, count):
-    """Return each injection's ⟨d|d⟩/2 without noise, and lnL at the truth with and without rotation."""
+    """Return how far lnL at the truth falls short of ⟨d|d⟩/2 without noise, for each injection.
+
+    The phase is fitted and its offset listed, since LAL finds its reference time only to a relative 1e-4.
+    """
     rows = []
     for index in range(count):
         truth, recordings = study.inject(index, noise=False)
         moving, frozen = (study.likelihood(recordings, study.priors(), model) for model in ("true", "frozen"))
-        values = (likelihood.log_likelihood_ratio(dict(truth)) for likelihood in (moving, frozen))
-        rows.append([-moving.noise_log_likelihood(), *values])
-    return np.array(rows)
+        best, row = -moving.noise_log_likelihood(), {}
+        for name, likelihood in {"with": moving, "without": frozen}.items():
+            overlap, power = inner_products(likelihood, truth)
+            row[f"lnL lost {name} rotation"] = best - abs(overlap) + power / 2
+        row["offset in phase (rad)"] = abs(np.angle(inner_products(moving, truth)[0])) / 2
+        rows.append({"SNR": np.sqrt(2 * best), **row})
+    return pd.DataFrame(rows)
 
 
 def main(arguments=None):
@@ -244,10 +256,8 @@ def main(arguments=None):
         parser.error(f"--count is {count}, but it must be at least 1")
     study = replace(QUICK if arguments.quick else FULL, model=arguments.model, seed=arguments.seed)
     if arguments.zero_noise:
-        best, moving, frozen = zero_noise(study, count).T
-        lost = {"with rotation": best - moving, "without": best - frozen}
-        rows = [[name, *np.quantile(values, [0, 0.5, 1]).round(3)] for name, values in lost.items()]
-        print_table(["⟨d\\|d⟩/2 − lnL at the truth", "least", "median", "most"], rows)
+        spans = zero_noise(study, count).quantile([0, 0.5, 1]).round(4)
+        print_table(["without noise", "least", "median", "most"], [[key, *spans[key]] for key in spans])
         return
     default = IMAGE if (study, count) == (FULL, 100) else arguments.outdir / IMAGE.name
     report(study, run(study, count, arguments.outdir), arguments.image or default)
