@@ -59,7 +59,8 @@ def run(name, outdir, nlive):
     if kind is SFTLikelihood and likelihood.meta_data["bilby_sft"]["route"] != "sft":
         raise RuntimeError("SFTLikelihood chose the full grid, so there would be nothing to compare.")
     bilby.core.utils.random.seed(seed)
-    settings = dict(sample="acceptance-walk", naccept=10, nlive=nlive, seed=seed, check_point_plot=False)
+    settings = dict(sample="acceptance-walk", naccept=10, nlive=nlive, dlogz=0.5, seed=seed)
+    settings["check_point_plot"] = False
     result = bilby.run_sampler(
         likelihood, priors, sampler="dynesty", outdir=str(outdir), label=name, save=False, **settings
     )
