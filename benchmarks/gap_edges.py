@@ -1,7 +1,6 @@
 """The error of ⟨h|h⟩ where a gap's edge cuts a signal, against a direct sum over every sample."""
 
 import sys
-import warnings
 from pathlib import Path
 
 import bilby
@@ -12,17 +11,25 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from recordings import Scene, open_data, products
 
 # The chirp mass, the data's duration, and the times before the merger at which the mask changes (s).
+# Without a patch the error peaks where two bands meet, as at 7.7, 26, 49 and 89 s.
 CASES = {
-    "20 to 60 s before the merger": (1.2, 256.0, (20, 60)),
-    "0.3 to 15 s before": (1.2, 256.0, (0.3, 3, 15)),
+    "89 s before the merger, with no patch": (1.2, 256.0, (89,)),
+    "26 and 49 s before": (1.2, 256.0, (26, 49)),
+    "0.3 to 15 s before": (1.2, 256.0, (0.3, 3, 7.7, 15)),
     "0.3 to 5 s before": (4.0, 64.0, (0.3, 1.5, 5)),
     "0.5 s before": (9.7, 32.0, (0.5,)),
     "In the merger": (26.0, 32.0, (0.0, 0.03)),
+    "In the merger, IMRPhenomXHM": (
+        26.0,
+        32.0,
+        (0.0, 0.03),
+        dict(approximant="IMRPhenomXHM", mass_ratio=0.3),
+    ),
 }
 
 
-def largest_error(chirp_mass, duration, edges, psd):
-    scene = Scene(chirp_mass, duration, before_end=8.0)
+def largest_error(psd, chirp_mass, duration, edges, model=None):
+    scene = Scene(chirp_mass, duration, before_end=8.0, **model or {})
     scene.psd = psd or scene.psd
     signal = scene.signal()
     whole, errors = scene.direct()(signal, signal), []
@@ -36,7 +43,6 @@ def largest_error(chirp_mass, duration, edges, psd):
 
 
 bilby.core.utils.logger.setLevel("ERROR")
-warnings.filterwarnings("ignore", "The usable data")
 curves = {"bilby's H1 curve": None}
 if GWOSC.is_dir():
     real = open_data("H1").psd(4, 2, method="median")
@@ -44,6 +50,6 @@ if GWOSC.is_dir():
         real.frequencies.value, real.value
     )
 rows = [
-    [name, case[0], *(largest_error(*case, psd) for psd in curves.values())] for name, case in CASES.items()
+    [name, case[0], *(largest_error(psd, *case) for psd in curves.values())] for name, case in CASES.items()
 ]
 print_table(["Edge of the mask", "Chirp mass", *curves], rows)

@@ -26,6 +26,7 @@ from ._detectors.protocol import Pointing, Response
 from ._files import stored
 from ._strain import recording
 from ._strain.data import Data
+from ._strain.masked import MaskedData
 from ._strain.prepared import PreparedStrain, periodic_data, periodic_power
 from ._strain.series import read_files
 
@@ -333,7 +334,7 @@ class SFTInterferometer(Interferometer):
     @property
     def _masked(self) -> bool:
         """Whether the noise weights change with time."""
-        return not (self._periodic or self._data().stationary)
+        return not self._periodic and isinstance(self._data(), MaskedData)
 
     def _data(self) -> Data:
         """Return the overwhitened strain and the noise weights. Large arrays are made anew each time."""

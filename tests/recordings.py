@@ -26,6 +26,11 @@ def open_data(name):
     return TimeSeries.read(open_data_file(name), format="hdf5.gwosc")
 
 
+def rising(widths):
+    """The mask's edge: an error function that is stretched to reach 0 and 1 at four widths."""
+    return np.clip((ndtr(widths) - ndtr(-4)) / (1 - 2 * ndtr(-4)), 0, 1)
+
+
 @dataclass
 class Scene:
     """One source, and a segment of one detector that holds all of its signal."""
@@ -117,7 +122,7 @@ class Scene:
             for first, last in bounds:
                 first = max(first + whitening.duration + 4 * edge, since)
                 last = min(last - 1 / self.rate - 4 * edge, until)
-                mask += (ndtr((times - first) / edge) - ndtr((times - last) / edge)) * (first < last)
+                mask += (rising((times - first) / edge) - rising((times - last) / edge)) * (first < last)
             terms.append((whitening.taps(curve), mask))
             since = until
 

@@ -131,6 +131,7 @@ def test_with_gaps_and_drift_the_direct_sum_is_that_of_the_raw_strain(rotation, 
     assert not check_accuracy(scene.likelihood(ifo, accuracy=1e-2), samples).passed
 
 
+@pytest.mark.filterwarnings("ignore:The usable data")
 @pytest.mark.parametrize(
     ("rotation", "marginalised"), [(False, "time phase"), (True, "time distance calibration")]
 )
@@ -164,10 +165,16 @@ def test_data_that_was_stored_for_a_prior_is_checked_against_bilby_on_the_whole_
 
 
 @pytest.mark.filterwarnings("ignore:The usable data")
-def test_a_gap_in_a_loud_merger_fails_and_is_named():
+def test_a_gap_in_a_loud_merger_passes_and_is_named_if_calibration_is_marginalised():
     scene = Scene(26.0, 32.0, before_end=8.0, distance=30.0, approximant="IMRPhenomXAS")
     ifo = scene.build(scene.signal() + scene.noise(1), gates=[(scene.merger + 0.2, scene.merger + 0.7)])
-    report = check_accuracy(scene.likelihood(ifo), samples_of(scene))
+    assert check_accuracy(scene.likelihood(ifo), samples_of(scene)).passed
+    ifo.calibration_model, priors = calibration.CubicSpline("recalib_H1_", 20, 400, 5), scene.priors()
+    priors.update(
+        bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(1e-4, 1e-4, 20, 400, 5, "H1")
+    )
+    options = dict(priors=priors, calibration_marginalization=True, number_of_response_curves=10)
+    report = check_accuracy(scene.likelihood(ifo, **options), samples_of(scene))
     assert not report.passed and "gap's edge" in report.advice
 
 

@@ -9,6 +9,7 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby_cython.geometry import get_polarization_tensor, greenwich_mean_sidereal_time
 from gwpy.timeseries import TimeSeries
+from recordings import rising
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 from workloads import Errors, Workload, trial_points, values_at
@@ -24,7 +25,6 @@ SNR, BAND, REFERENCE_FREQUENCY = 300.0, (1e-4, 1.9e-3), 1e-3
 DURATION, RATE, MERGER = 3.0 * 2**21, 2.0**-5, 1.8e9
 START = MERGER + 2 * DAY - DURATION
 TIMES = np.arange(round(DURATION * RATE)) / RATE
-GAPS = [(MERGER - START - days * DAY, MERGER - START - days * DAY + 25600) for days in (32, 18, 4)]
 FILTER = 2 * DAY
 TRUTH = dict(chirp_mass=1e6 / 2**0.2, mass_ratio=1.0, chi_1=0.0, chi_2=0.0, luminosity_distance=4e4)
 TRUTH.update(theta_jn=0.6, ra=1.3, dec=-0.4, psi=0.7, phase=0.3, geocent_time=MERGER)
@@ -119,23 +119,23 @@ def whiten_periodic(strain):
     return np.fft.rfft(strain)[:, inside] / RATE * np.sqrt(4 / (DURATION * psd))
 
 
-@pytest.fixture(scope="module")
-def whiten_gapped():
+def whiten_gapped(gaps):
     """The same, for the causal filter followed by a mask that is zero where it would touch a gap."""
     whitening = Whitening.lasting(FILTER, RATE, *BAND)
     taps, edge = whitening.taps(NoiseCurve(PSD.frequency_array, PSD.psd_array)), whitening.duration / 80
     mask = sum(
-        ndtr((TIMES - first - whitening.duration) / edge - 4) - ndtr((TIMES - last + 1 / RATE) / edge + 4)
-        for first, last in np.reshape([0, *np.ravel(GAPS), DURATION], (-1, 2))
+        rising((TIMES - first - whitening.duration) / edge - 4) - rising((TIMES - last + 1 / RATE) / edge + 4)
+        for first, last in np.reshape([0, *np.ravel(gaps), DURATION], (-1, 2))
     )
     return lambda strain: (
         fftconvolve(strain, taps[None], axes=1)[:, : len(TIMES)] * np.sqrt(mask / (2 * RATE))
     )
 
 
-@pytest.mark.parametrize("gaps", [False, True], ids=["periodic", "gaps"])
-def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, whiten_gapped, gaps):
-    whiten = whiten_gapped if gaps else whiten_periodic
+@pytest.mark.parametrize("days", [(), (32, 18, 4), (30, 14, 2)], ids=["periodic", "gaps", "merger in a gap"])
+def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days):
+    gaps = [(MERGER - START - before * DAY, MERGER - START - before * DAY + 25600) for before in days]
+    whiten = whiten_gapped(gaps) if gaps else whiten_periodic
     distance = TRUTH["luminosity_distance"] * np.linalg.norm(whiten(strain_of(TRUTH))) / SNR
     truth = TRUTH | dict(luminosity_distance=distance)
     data = strain_of(truth) + noise()
@@ -144,7 +144,7 @@ def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, white
     for n, values in enumerate(data):
         if gaps:
             series = TimeSeries(values, t0=START, sample_rate=RATE)
-            options = dict(gates=START + np.array(GAPS), filter_duration=FILTER)
+            options = dict(gates=START + np.array(gaps), filter_duration=FILTER)
             interferometers[n] = SFTInterferometer.from_timeseries(CHANNELS[n], series, PSD, **options)
         else:
             spectrum = np.fft.rfft(values) / RATE

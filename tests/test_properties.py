@@ -13,8 +13,6 @@ from workloads import errors
 
 from bilby_sft import SFTInterferometer
 
-pytestmark = pytest.mark.filterwarnings("ignore:The usable data")
-
 SEEDS = range(*map(int, os.environ.get("PROPERTY_SEEDS", "0:6").split(":")))
 # Seeds take these in turn, so each meets both periodic data and gaps. IMRPhenomT compiles slowly.
 MODELS = ["IMRPhenomXAS", "IMRPhenomT", "IMRPhenomXHM", "IMRPhenomD", "IMRPhenomXAS"]
@@ -33,12 +31,9 @@ class ExactScene(Scene):
 
 
 class Case:
-    """A random source in the noise of two detectors. Odd seeds have gaps.
+    """A random source in the noise of two detectors. Odd seeds have gaps, which may fall anywhere."""
 
-    The usable data has no edge in the last ``spared`` seconds before the merger, where ⟨h|h⟩ is approximate.
-    """
-
-    def __init__(self, seed, spared=15.0):
+    def __init__(self, seed):
         rng = np.random.default_rng(seed)
         self.periodic, self.snr = seed % 2 == 0, min(log_uniform(rng, 20, 600), 300.0)
         low, mass_ratio = rng.uniform(15, 40), rng.uniform(0.2, 1)
@@ -61,7 +56,7 @@ class Case:
             scene.truth.update(source, mass_ratio=mass_ratio)
             self.scenes.append(scene)
             # The whitening filter starts again 4.4 s after a gap.
-            edges = np.sort(rng.uniform(5, duration - 2 - spared - 4.4, 2 * rng.integers(1, 4)))
+            edges = np.sort(rng.uniform(5, duration - 4.4, 2 * rng.integers(1, 4)))
             self.gaps.append([] if self.periodic else edges.reshape(-1, 2).tolist())
         self.scene, self.truth = self.scenes[0], self.scenes[0].truth
         power = sum(

@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from bilby.core.utils import logger
 
 from .._detectors.protocol import Response
+from .._products.edges import choose_stretches, knot_spacing
 from .._products.engine import Detector, Engine
 from .._products.marginalise import Marginalisation
 from .._products.network import Plan, build_network
 from .._sft.coverage import Coverage
 from .._sft.layout import choose_bands
+from .._strain.masked import MaskedData
 from .._waveforms.protocol import Feed, Source, Waveform
 from ..interferometer import SFTInterferometer
 from .cost import check_cost
@@ -41,12 +44,12 @@ def build(request: Request) -> tuple[Feed, Engine, Plan]:
     responses = [interferometer._response(epoch) for interferometer in interferometers]
     plan = _plan(request, sources, responses, limits)
 
-    bins = plan.frequencies
-    feed, waveform = request.waveform.on(bins, sources)
+    bins, nodes = plan.frequencies, plan.nodes
+    feed, waveform = request.waveform.on(nodes, sources)
     detectors = tuple(
         Detector(
             response,
-            sampled_calibration(ifo, bins),
+            sampled_calibration(ifo, nodes),
             np.array(epoch - start, float),
             np.array(ifo.start_time - start, float),
             ifo._moving,
@@ -96,8 +99,10 @@ def _plan(
     starts = [interferometer.start_time for interferometer in request.interferometers]
     delay = max(response.largest_delay for response in responses) + max(starts) - min(starts)
     coverage = coverage_of(tracks, frequencies, request.mergers, delay + shift)
-    masked = [ifo for ifo in request.interferometers if ifo._masked]
-    for ifo in masked:
+    masked = {
+        n: cast(MaskedData, ifo._data()) for n, ifo in enumerate(request.interferometers) if ifo._masked
+    }
+    for ifo in (request.interferometers[n] for n in masked):
         # Its filter was made for its own band, and a sharp cut inside it would ring across the gaps.
         if limits[0] > ifo.minimum_frequency or limits[1] < 0.999 * ifo.maximum_frequency:
             raise ValueError(
@@ -105,8 +110,16 @@ def _plan(
                 f"periodic, covers {ifo.minimum_frequency:g} to {ifo.maximum_frequency:g} Hz. Set "
                 "minimum_frequency and maximum_frequency in waveform_arguments to cover that band."
             )
-    knots = 2 * math.ceil(shift * limits[0] / _KNOT_CYCLES) + 1 if masked else 0
     lag = longest_lag(tracks) if np.shape(tracks.time)[1] > 1 else None
-    plan = Plan(coverage, choose_bands(coverage, *limits, request.accuracy), limits, None, lag)
-    check_cost(request, plan, knots)
-    return replace(plan, knots=np.linspace(-shift, shift, knots)) if masked else plan
+    plan = Plan(coverage, choose_bands(coverage, *limits, request.accuracy), limits, None, lag, ())
+    count = math.ceil(shift * limits[0] / _KNOT_CYCLES)
+    check_cost(request, plan, 2 * count + 1 if masked else 0)
+    if not masked:
+        return plan
+    curves = bool(request.curves)
+    stretches = choose_stretches(masked, coverage, plan.bands, request.mergers, request.accuracy, curves)
+    if stretches:
+        plan = replace(plan, stretches=stretches)
+        count = max(count, 2, math.ceil(shift / knot_spacing(stretches))) if shift else 0
+        check_cost(request, plan, 2 * count + 1)
+    return replace(plan, knots=np.linspace(-shift, shift, 2 * count + 1))

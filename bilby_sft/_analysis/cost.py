@@ -93,7 +93,7 @@ def _memory(request: Request, plan: Plan, knots: int) -> dict[str, float]:
         # Seconds kept at each bin, summed over the columns of the strain, its weights and their lags.
         seconds = 2 * (latest - earliest + _SPARE_SLOTS * band.hop)
         if masked:
-            seconds = 1.5 * seconds + 2 * spread
+            seconds += (2 if plan.stretches else 1) * (seconds / 2 + 2 * spread)
         if plan.longest_lag is not None:
             seconds += 2 * np.interp(frequencies, coverage.frequencies, plan.longest_lag)
         tables += 4 * detectors * band.bins * float(seconds.mean()) / band.hop
@@ -101,7 +101,8 @@ def _memory(request: Request, plan: Plan, knots: int) -> dict[str, float]:
             span = float(np.max(latest + spread) - np.min(earliest - spread)) + 2 * band.reach
             rate = (_SLOT_BYTES + _CELL_BYTES * band.bins) / band.hop + _CYCLE_BYTES * band.high
             scratch = max(scratch, span * rate + _MASK_BYTES * min(span, masked[0].duration) / band.hop)
-    size = tables + scratch + _BIN_BYTES * bins * _harmonics(request) * detectors
+    nodes = bins + sum(len(stretch.bins) for stretch in plan.stretches)
+    size = tables + scratch + _BIN_BYTES * nodes * _harmonics(request) * detectors
 
     mergers, chirp = float(np.ptp(request.mergers)), request.mergers[0] - coverage.earliest[0]
     signals = (
@@ -128,6 +129,9 @@ def _memory(request: Request, plan: Plan, knots: int) -> dict[str, float]:
         # The wider windows are for the marginalised times too.
         needs[times] += _SHIFT_BYTES * sum(points) * shifts + 16 * gathers
         needs[times] += knots * (_KNOT_BYTES * bins * detectors + 16 * shifts + 80 * knots)
+    # A patch is made from arrays of its own size, of which about three are alive at once.
+    patches = [stretch.size(knots) for stretch in plan.stretches]
+    needs[times] += sum(patches) + 3 * max(patches, default=0.0)
     tabulated = [getattr(ifo.calibration_model, "curves", ()) for ifo in interferometers]
     curves = sum(map(len, tabulated)) + sum(len(values) for _, values in (request.curves or {}).values())
     needs[f"There are {curves} calibration curves. Use fewer (number_of_response_curves)"] = curves * (

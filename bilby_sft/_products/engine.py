@@ -65,7 +65,7 @@ def project(engine: Engine, values: Float[Array, "value"]) -> tuple[Extrinsic, l
     sizes = [len(Extrinsic._fields), *(len(detector.calibration_names) for detector in engine.detectors)]
     head, *calibrations, intrinsic = jnp.split(values, np.cumsum(sizes))
     at = Extrinsic(*head)
-    frequencies = jnp.asarray(engine.network.frequencies)
+    frequencies = jnp.asarray(engine.network.nodes)
     plus, cross, track, valid = engine.waveform.harmonics(intrinsic)
     plus, cross, track = stored((plus, cross, track))
 

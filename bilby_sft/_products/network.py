@@ -14,7 +14,8 @@ from .._sft.coverage import Coverage
 from .._sft.layout import Band
 from .._sft.transform import bin_weights, release_plans, restrict, short_transforms
 from .._strain.data import Data
-from .inner import Network
+from .edges import Stretch
+from .inner import LateEdges, Network
 from .table import Extent, Table, per_bin
 
 # How much steeper, or further off its track, a template may be than the windows were made for. Their
@@ -32,10 +33,16 @@ class Plan:
     limits: tuple[float, float]  # Hz; the template is zero outside
     knots: Float[np.ndarray, "knot"] | None  # shifts at which ⟨h|h⟩ is wanted; None for stationary data
     longest_lag: Float[np.ndarray, "frequency"] | None  # between harmonics; None for one harmonic
+    stretches: tuple[Stretch, ...]  # around the masks' late edges
 
     @property
     def frequencies(self) -> Float[np.ndarray, "bin"]:
         return np.concatenate([band.frequencies for band in self.bands])
+
+    @property
+    def nodes(self) -> Float[np.ndarray, "node"]:
+        """The frequencies at which a template is needed: the bins, and then each stretch's."""
+        return np.concatenate([self.frequencies, *(stretch.frequencies for stretch in self.stretches)])
 
     def strain_extent(self, leeway: float | np.ndarray = 0.0) -> Extent:
         earliest, latest = (self.coverage.bound(name, self.frequencies) for name in ("earliest", "latest"))
@@ -61,6 +68,7 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
     strain_extent, varying_extent, lag_extent = plan.strain_extent(), plan.varying_extent(), plan.lag_extent()
     strain = Table.empty(strain_extent, 2 * len(sources))
     varying = Table.empty(varying_extent, len(sources)) if varying_extent else None
+    softened = Table.empty(varying_extent, len(sources)) if varying_extent and plan.stretches else None
     lags = Table.empty(lag_extent, 2 * len(sources)) if lag_extent else None
     weights = np.zeros((len(sources), len(plan.frequencies)))
     scale = 0.0
@@ -86,6 +94,9 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
                     slots = varying_extent.slots(index)
                     rows = data.weights_in_time(band, slots, *plan.limits)
                     varying.fill(varying_extent, index, slots[0], n, rows * unit**2)
+                    if softened:
+                        rows -= sum(one.weights(n, band, slots, plan.limits) for one in plan.stretches)
+                        softened.fill(varying_extent, index, slots[0], n, rows * unit**2)
                 progress.update()
     release_plans()
     if not scale:
@@ -93,8 +104,10 @@ def build_network(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Network:
             f"Every PSD is infinite from {plan.limits[0]} to {plan.limits[1]} Hz: there is no data."
         )
     knots = np.zeros(1) if plan.knots is None else plan.knots
+    patches = tuple(stretch.patch(knots) for stretch in plan.stretches)
+    late = LateEdges(softened, patches, plan.nodes) if softened else None
     return Network(
-        plan.frequencies, np.array(scale), strain, weights, varying, knots, lags, *_tolerances(plan)
+        plan.frequencies, np.array(scale), strain, weights, varying, knots, lags, *_tolerances(plan), late
     )
 
 

@@ -14,10 +14,6 @@ from .._sft.transform import bin_weights, restrict
 class Data(Protocol):
     """One detector's overwhitened strain and noise weights. Times are in seconds after its start."""
 
-    @property
-    def stationary(self) -> bool:
-        """Whether the weights are the same at all times."""
-
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         """Return one transform that is 4 d(f) / S(f) within the band's support, between two times.
 
@@ -47,7 +43,6 @@ class PeriodicData:
 
     overwhitened: SFTs
     inverse_psd: SFTs
-    stationary = True
 
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         return self.overwhitened

@@ -7,7 +7,6 @@ are zero wherever a filter would touch missing data, and elsewhere they sum to o
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,6 +28,14 @@ class Filter(NamedTuple):
     intervals: tuple[tuple[float, float], ...]
 
 
+class Edge(NamedTuple):
+    """Where a filter's mask comes on or goes off."""
+
+    time: float
+    sign: int  # 1 where it comes on, and −1 where it goes off
+    whitening: Whitening
+
+
 @dataclass(frozen=True)
 class MaskedData:
     """The overwhitened strain Σ Wᵀ g W d and its filters. Times are in seconds after the data's start."""
@@ -39,7 +46,16 @@ class MaskedData:
     filters: tuple[Filter, ...] = ()
     typical: Complex[np.ndarray, "frequency"] | None = None  # one filter's whole response
     power: float = 0.0  # ⟨d|d⟩
-    stationary = False
+
+    @property
+    def edges(self) -> dict[Edge, Complex[np.ndarray, "frequency"]]:
+        """The edges of every filter's mask, with that filter. A hand-over between filters is two edges."""
+        return {
+            Edge(time, sign, self.whitening): response
+            for response, intervals in self.filters
+            for interval in intervals
+            for time, sign in zip(interval, (1, -1), strict=True)
+        }
 
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         return self._level(band, earliest, latest).transform(earliest, latest)
@@ -62,8 +78,6 @@ class MaskedData:
         times = np.array(slots) * band.hop
         reach = weights.margin(band, self.whitening)
         self._level(band, times[0] - reach, times[-1] + reach)
-        if band.high >= min(high, self.whitening.maximum_frequency) * (1 - 1e-9):
-            self._warn_of_edges(times[0], times[-1])
         total = np.zeros((len(times), band.bins))
         for response, intervals in self.filters:
             span = intervals[0][0] - reach - self.whitening.duration, intervals[-1][1] + reach
@@ -94,22 +108,6 @@ class MaskedData:
         tops = [level.top for level in self.levels if level.overlaps(intervals[0][0], intervals[-1][1])]
         top = min(max(tops, default=0.0), whitening.maximum_frequency) + weights.widest_shift(whitening)
         return Filter(response[: math.ceil(top * OVERSAMPLING * whitening.duration)].copy(), intervals)
-
-    def _warn_of_edges(self, earliest: float, latest: float) -> None:
-        """Warn if the mask changes during the last cycles, where a signal has no one time per frequency."""
-        starts, ends = map(set, zip(*(span for _, spans in self.filters for span in spans), strict=True))
-        length, taper = self.whitening.duration, 3 * self.whitening.edge
-        # Where one filter hands over to the next, the mask does not change. One that comes on after the
-        # merger still meets the filter's ringing.
-        near = [time for time in starts - ends if earliest - 2 * length < time < latest + length + taper]
-        near += [time for time in ends - starts if earliest - 2 * length < time < latest + taper]
-        if near:
-            warnings.warn(
-                f"The usable data starts or stops {max(near):.6g} s after start_time, near where templates "
-                "in the prior are merging. ⟨h|h⟩ can then be off by 1e-4 of its value without gaps, and by "
-                "1e-3 if the edge cuts the merger. See docs/long-signals.md.",
-                stacklevel=2,
-            )
 
     def _level(self, band: Band, earliest: float, latest: float) -> Level:
         """Return the slowest level that holds a band, if it has all that was recorded between two times."""

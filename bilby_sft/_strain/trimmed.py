@@ -51,7 +51,6 @@ class TrimmedData:
     used: Int[np.ndarray, "run 2"]  # the first bin of each run that is not a notch, and the bin after it
     duration: float
     power: float  # ⟨d|d⟩ of the whole data
-    stationary = True
 
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         (low, high), period = band.support, self.duration

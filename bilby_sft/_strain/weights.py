@@ -54,6 +54,15 @@ def resampled(
     return make_interp_spline(known, values, k=7)(np.arange(bins.start, bins.stop) / finer)
 
 
+def response_at(
+    response: Complex[np.ndarray, "frequency"], whitening: Whitening, frequencies: Float[np.ndarray, "bin"]
+) -> Complex[np.ndarray, "bin"]:
+    """Return a filter's tabulated response at any rising frequencies."""
+    places = frequencies * (OVERSAMPLING * whitening.duration)
+    known = range(math.floor(places[0]) - 8, math.ceil(places[-1]) + 9)
+    return make_interp_spline(known, resampled(response, whitening, known, 1), k=7)(places)
+
+
 def slot_weights(
     response: Complex[np.ndarray, "frequency"],
     intervals: Float[np.ndarray, "interval 2"],
@@ -68,6 +77,42 @@ def slot_weights(
     if ((intervals[:, 0] < times[0] - reach) & (intervals[:, 1] > times[-1] + length + reach)).any():
         return np.tile(_on_bins(response, whitening, band, limits, 0).real, (len(times), 1))
 
+    lags, kernel = _kernel(response, whitening, band, limits)
+    step, at = _step(band.hop, whitening.edge, reach), times[:, None] + lags
+    mask = np.zeros(at.shape)
+    for start, end in intervals:
+        rows = slice(*np.searchsorted(times, [start - reach - 2 * length, end + reach + length]))
+        mask[rows] += step(at[rows] - start) - step(at[rows] - end)
+    return mask @ kernel
+
+
+def remainder_weights(
+    response: Complex[np.ndarray, "frequency"],
+    steps: tuple[tuple[float, float], tuple[float, float]],
+    whitening: Whitening,
+    band: Band,
+    times: Float[np.ndarray, "slot"],
+    limits: tuple[float, float],
+) -> Float[np.ndarray, "slot bin"]:
+    """Return Q for one rising edge less another, given the middle and the width of each."""
+    middles, widths = np.transpose(steps)
+    length, reach = whitening.duration, _SPREAD * band.hop + _TAIL * widths
+    rows = (times > min(middles - reach) - 1.5 * length) & (times < max(middles + reach) + length / 2)
+    total = np.zeros((len(times), band.bins))
+    if rows.any():
+        lags, kernel = _kernel(response, whitening, band, limits)
+        first, second = (
+            _step(band.hop, widths[n], reach[n])(times[rows, None] + lags - middles[n]) for n in range(2)
+        )
+        total[rows] = (first - second) @ kernel
+    return total
+
+
+def _kernel(
+    response: Complex[np.ndarray, "frequency"], whitening: Whitening, band: Band, limits: tuple[float, float]
+) -> tuple[Float[np.ndarray, "lag"], Float[np.ndarray, "lag bin"]]:
+    """Return lags s, and the weights with which the mask at t + s sums to Q(t) on each bin."""
+    length = whitening.duration
     # V lives on 0 ≤ s ≤ length. Its Fourier series of twice that period repeats it; `window` keeps one copy.
     orders = math.ceil(2 * length * _highest_shift(band.hop, whitening))
     lags = np.arange(-orders, 2 * orders + 1) * (length / orders)
@@ -76,13 +121,7 @@ def slot_weights(
     series[:, 1:-1] *= 2  # for the negative orders
     kernel = (series @ _on_bins(response, whitening, band, limits, orders)).real
     kernel *= window[:, None] / (2 * orders)
-
-    step, at = _step(band.hop, whitening.edge, reach), times[:, None] + lags
-    mask = np.zeros(at.shape)
-    for start, end in intervals:
-        rows = slice(*np.searchsorted(times, [start - reach - 2 * length, end + reach + length]))
-        mask[rows] += step(at[rows] - start) - step(at[rows] - end)
-    return mask @ kernel
+    return lags, kernel
 
 
 def _highest_shift(hop: float, whitening: Whitening) -> float:

@@ -168,7 +168,8 @@ def _suspects(likelihood: SFTLikelihood) -> list[str]:
     if likelihood._fast.plan.knots is not None:
         found.append(
             "⟨h|h⟩ is approximate where a gap's edge, or a step in the PSD, cuts the last seconds of a loud "
-            "signal. Move that edge earlier with gates=, or leave that detector out."
+            "signal, if calibration is marginalised or the priors reach too many edges. A warning then said "
+            "so. Sample the calibration, narrow the priors, or move that edge earlier with gates=."
         )
     return found or [
         "If the source model is your own, check that it is a smooth chirp with the harmonics that it "

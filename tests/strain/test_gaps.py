@@ -178,11 +178,6 @@ def test_a_detector_that_is_off_throughout_the_signal_adds_nothing(scene, strain
     assert both.log_likelihood_ratio(scene.truth) == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_gap_at_the_merger_warns(scene, strain):
-    with pytest.warns(UserWarning, match="are merging"):
-        scene.likelihood(scene.build(strain, gates=scene.gates([(62.2, 64)])))
-
-
 def test_priors_outside_what_was_kept_are_refused(scene, strain):
     ifo = scene.build(strain, priors=scene.priors())
     priors = scene.priors()
@@ -208,7 +203,7 @@ def test_power_lost_in_a_gap_follows_the_true_arrival_time(approximant, chirp_ma
     expected = scene.direct(gaps)(signal, signal)
     overlap, power = products(likelihood, scene.truth)
     assert overlap.real == pytest.approx(expected, rel=2e-5)
-    assert power == pytest.approx(expected, rel=5e-4 if chirp_mass < 5 else 1e-3)  # see docs/long-signals.md
+    assert power == pytest.approx(expected, rel=2e-5)
 
 
 @pytest.mark.parametrize("end", [64.0, 60.0], ids=["whole", "ending before the merger"])
