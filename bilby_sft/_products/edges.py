@@ -31,6 +31,8 @@ _UNPATCHED = 1e-3
 _LATE_CYCLES = 2000.0
 # It stays so for this many hops, and sharp edges' widths, after the signal. The filter rings on.
 _AFTER_HOPS, _AFTER_EDGES = 6.0, 16.0
+# A mask that goes off there keeps all but that ringing, so the hops and these few widths leave under 1e-5.
+_AFTER_CLOSING_EDGES = 3.0
 # A step in the PSD errs like a gap's edge times its relative size. Smaller ones than this are left alone.
 _STEP = 0.03
 # The soft edge's least width, in sharp edges and in hops. Softer is more accurate, and needs more bins.
@@ -212,7 +214,11 @@ class _Reach:
         return int(np.argmax(self.latest >= min(since, self.latest.max())))
 
     def is_late(self, edge: Edge) -> bool:
-        last = (self.latest + np.maximum(_AFTER_HOPS * self.hop, _AFTER_EDGES * edge.whitening.edge)).max()
+        hops, width = _AFTER_HOPS * self.hop, edge.whitening.edge
+        after = (
+            hops + _AFTER_CLOSING_EDGES * width if edge.sign < 0 else np.maximum(hops, _AFTER_EDGES * width)
+        )
+        last = (self.latest + after).max()
         cycles = self.grid[self.lowest(edge.time)] * (self.mergers[0] - edge.time)
         return bool(self.earliest.min() < edge.time < last and cycles < _LATE_CYCLES)
 

@@ -179,3 +179,12 @@ def test_gradient_plot_and_forked_worker_follow_the_likelihood():
     signal = scene.signal()
     _, optimal = plot.snr_growth(likelihood, scene.truth).axes[0].lines
     assert optimal.get_ydata()[-1] ** 2 == pytest.approx(scene.direct(gaps)(signal, signal), rel=BOUND)
+
+
+def test_data_that_ends_two_seconds_after_a_long_signal_needs_no_patch():
+    scene = Scene(1.2, 256.0, approximant="IMRPhenomXAS")
+    signal = scene.signal()
+    likelihood = scene.likelihood(scene.build(signal, filter_duration=20.0))
+    assert not likelihood._analysis.plan.stretches
+    expected = scene.direct(filter_duration=20.0)(signal, signal)
+    assert products(likelihood, scene.truth)[1] == pytest.approx(expected, rel=2e-5)

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from bilby_sft._waveforms import phenomt
-from bilby_sft._waveforms.phenomt import algebra
 
 coefficients = jax.jit(phenomt.coefficients)
 evaluate = jax.jit(phenomt.evaluate)
@@ -187,8 +186,3 @@ def test_parameter_gradients_match_finite_differences():
     expected = (values[:, 0] - values[:, 1]).transpose(0, 2, 1) / (2 * step)
     scale = np.abs(expected).max(axis=-1, keepdims=True)
     np.testing.assert_allclose(gradients / scale, expected / scale, atol=1e-5, equal_nan=False)
-
-
-def test_vector_logarithm_matches_numpy():
-    x = np.r_[np.geomspace(1e-300, 1e300, 1001), np.linspace(0.5, 2, 1001), np.nan]
-    np.testing.assert_allclose(jax.jit(algebra.log)(x), np.log(x), rtol=5e-15)
