@@ -25,8 +25,8 @@ from .._strain.whitening import MASK_TAIL, OVERSAMPLING, Whitening
 from .._xla.arithmetic import contract, stored
 from .._xla.pairs import Pair
 
-# Without patches ⟨h|h⟩ is off by up to this share, so a coarser accuracy needs none.
-_UNPATCHED = 1e-3
+# Without patches ⟨h|h⟩ is off by about this share at this accuracy, whose hops are long, so it needs none.
+_UNPATCHED = 1e-2
 # An edge is late if frequency × time to the merger is below this. Before, it costs about 2e-5 of ⟨h|h⟩.
 _LATE_CYCLES = 2000.0
 # It stays so for this many hops, and sharp edges' widths, after the signal. The filter rings on.

@@ -145,11 +145,22 @@ def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
 
     scene = scene_of()
     assert extra(scene, gap(scene, 0.0)) > 0
-    assert extra(scene, gap(scene, 0.0), accuracy=1e-3) == 0
+    assert extra(scene, gap(scene, 0.0), accuracy=1e-2) == 0
     assert extra(scene, gap(scene, -1.8)) == 0
     assert extra(scene, gap(scene, 3.0, on=True)) == 0
     light = Scene(1.2, 256.0, approximant="IMRPhenomXAS")
     assert extra(light, gap(light, 100.0)) == 0
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-2])
+def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
+    scene = scene_of()
+    gaps, whole = gap(scene, 0.0), scene.direct()(scene.signal(), scene.signal())
+    likelihood, product = scene.likelihood(gated(scene, gaps), accuracy=accuracy), scene.direct(gaps)
+    for delay in np.linspace(-0.1, 0.1, 9):
+        point = {**scene.truth, "geocent_time": scene.merger + delay}
+        signal = scene.signal(point)
+        assert abs(products(likelihood, point)[1] - product(signal, signal)) / 2 < accuracy * whole
 
 
 def in_worker(queue, likelihood, point):
