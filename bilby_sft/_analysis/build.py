@@ -49,7 +49,7 @@ def build(request: Request) -> tuple[Feed, Engine, Plan]:
     detectors = tuple(
         Detector(
             response,
-            sampled_calibration(ifo, nodes),
+            sampled_calibration(ifo, nodes, len(bins)),
             np.array(epoch - start, float),
             np.array(ifo.start_time - start, float),
             ifo._moving,

@@ -79,10 +79,15 @@ def check_calibration_model(interferometer: Interferometer) -> None:
         raise FullGridOnly(f"{interferometer.name} has the calibration model {kind.__name__}")
 
 
-def sampled_calibration(interferometer: Interferometer, bins: Float[np.ndarray, "bin"]) -> Calibration | None:
+def sampled_calibration(
+    interferometer: Interferometer, nodes: Float[np.ndarray, "node"], bins: int
+) -> Calibration | None:
+    """Return the calibration on the nodes, of which the first ``bins`` are the SFTs'."""
     model = interferometer.calibration_model
     if isinstance(model, calibration.Precomputed):
-        curves = curves_on_bins(interferometer.name, np.asarray(model.curves), model.frequency_array, bins)
+        curves = curves_on_bins(
+            interferometer.name, np.asarray(model.curves), model.frequency_array, nodes, bins
+        )
         return TabulatedCalibration(curves, (model.prefix,))
     if not isinstance(model, calibration.CubicSpline):
         return None
@@ -92,7 +97,7 @@ def sampled_calibration(interferometer: Interferometer, bins: Float[np.ndarray, 
     # The factor is linear in the amplitudes, so bilby's own code gives the basis.
     probe = copy.deepcopy(model)
     basis = [
-        probe.get_calibration_factor(bins, **{**dict.fromkeys(names, 0.0), name: 1.0}).real - 1
+        probe.get_calibration_factor(nodes, **{**dict.fromkeys(names, 0.0), name: 1.0}).real - 1
         for name in names[: model.n_points]
     ]
     return SplineCalibration(np.array(basis), names)

@@ -54,8 +54,12 @@ def curves_on_bins(
     curves: Complex[np.ndarray, "curve frequency"],
     frequencies: Float[np.ndarray, "frequency"],
     bins: Float[np.ndarray, "bin"],
+    carriers: int | None = None,
 ) -> Pair:
-    """Resample tabulated curves. Beyond their ends, where there is no data, they go on along a tangent."""
+    """Resample tabulated curves. Beyond their ends, where there is no data, they go on along a tangent.
+
+    The first ``carriers`` bins, or all, must be enough to follow them.
+    """
     # 1000 points in ln f follow any curve that is smooth enough for the bins.
     logs = np.log(frequencies)
     kept = np.unique(np.searchsorted(logs, np.linspace(logs[0], logs[-1], 1000)))
@@ -63,7 +67,7 @@ def curves_on_bins(
     inside = np.clip(np.log(bins), logs[0], logs[-1])
     values = spline(inside) + spline(inside, 1) * (np.log(bins) - inside)
 
-    rising, first = np.unique(bins, return_index=True)
+    rising, first = np.unique(bins[:carriers], return_index=True)
     checked = (frequencies >= rising[0]) & (frequencies <= rising[-1])
     smooth = CubicSpline(rising, values[:4, first], axis=1)(frequencies[checked])
     roughness = np.abs(smooth - curves[:4, checked]).max(initial=0.0)

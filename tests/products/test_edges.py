@@ -127,6 +127,16 @@ def test_sampled_calibration_is_the_direct_sum():
     assert found == pytest.approx(scene.direct(gaps)(signal, signal), rel=BOUND)
 
 
+def test_a_patch_does_not_hide_that_a_tabulated_curve_is_too_rough_for_the_bins():
+    scene, frequencies = scene_of(), np.arange(20, 400, 0.025)
+    ifo, priors = gated(scene, gap(scene, 0.0)), scene.priors()
+    curve = 1 + 0.1 * np.exp(-(((frequencies - 71.3) / 0.6) ** 2)) + 0j
+    ifo.calibration_model = calibration.Precomputed("H1", curve[None], frequencies)
+    priors["recalib_index_H1"] = 0
+    with pytest.raises(ValueError, match="between neighbouring SFT bins"):
+        scene.likelihood(ifo, priors=priors)
+
+
 def test_edges_that_cannot_be_served_warn():
     scene = scene_of()
     ifo, priors = with_calibration(scene, gap(scene, 0.0))
