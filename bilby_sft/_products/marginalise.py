@@ -76,6 +76,8 @@ class Marginalisation:
     def at_fixed_time(self, overlap: Pair, power: Any, distance: Any) -> Any:
         """Marginalise over phase and distance alone, given ⟨d|h⟩ and ⟨h|h⟩."""
         xp = namespace(power)
+        # Beside a gap its error can outweigh it, and a negative one would reward a loud, hidden template.
+        power = xp.maximum(power, 0.0)
         # The floor keeps the gradient finite where there is no data.
         size = xp.sqrt(overlap.power() + 1e-300) if self.phase else overlap.real
         if self.distance is not None:

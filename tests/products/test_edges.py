@@ -173,6 +173,16 @@ def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
         assert abs(products(likelihood, point)[1] - product(signal, signal)) / 2 < accuracy * whole
 
 
+def test_a_hidden_template_gains_nothing_on_silent_data():
+    scene = scene_of(distance=10.0)
+    priors = scene.priors()
+    priors["geocent_time"] = Uniform(scene.merger, scene.merger + 1)
+    ifo = scene.build(0 * scene.signal(), gates=scene.gates(gap(scene, 0.0)))
+    likelihood = scene.likelihood(ifo, priors=priors, accuracy=1e-2)
+    points = ({**scene.truth, "geocent_time": scene.merger + delay} for delay in np.linspace(0, 1, 50))
+    assert max(map(likelihood.log_likelihood_ratio, points)) <= 0
+
+
 def in_worker(queue, likelihood, point):
     queue.put(likelihood.log_likelihood_ratio(point))
 
