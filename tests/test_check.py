@@ -154,6 +154,16 @@ def test_marginalisations_are_checked_on_data_that_bilby_cannot_take(rotation, m
     assert reports[0].passed and not reports[1].passed
 
 
+def test_tabulated_calibration_is_checked_on_data_with_gaps():
+    scene, strain = scene_and_strain(False)
+    ifo, priors = scene.build(strain, gates=scene.gates(GAPS)), scene.priors()
+    frequencies = np.geomspace(scene.low, scene.high, 500)
+    curves = 1 + np.outer([0, 0.05 + 0.05j], np.sin(np.log(frequencies)))
+    ifo.calibration_model = calibration.Precomputed("H1", curves, frequencies)
+    priors["recalib_index_H1"] = 1
+    assert check_accuracy(scene.likelihood(ifo, priors=priors), samples_of(scene)).passed
+
+
 def test_data_that_was_stored_for_a_prior_is_checked_against_bilby_on_the_whole_data():
     _, detectors, priors, samples = analysis()
     for ifo in detectors:

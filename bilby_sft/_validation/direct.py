@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 from bilby.gw import WaveformGenerator
+from bilby.gw.detector import calibration
 from jaxtyping import Complex, Float
 from scipy import fft
+from scipy.interpolate import CubicSpline
 from scipy.signal import fftconvolve
 
 from .._sft.layout import TAIL, smooth_step
@@ -58,6 +60,12 @@ class DirectSum:
         self._detector.set_strain_data_from_zero_noise(
             self._rate, self._duration, self._data_start + self._start
         )
+        self._table = None
+        if isinstance(
+            interferometer.calibration_model, calibration.Precomputed
+        ):  # it knows only its own grid
+            self._table = interferometer.calibration_model
+            self._detector.calibration_model = calibration.Recalibrate()
         self.generator = copy.copy(generator)
         self.generator._times_and_frequencies = self._detector.strain_data._times_and_frequencies
         self.generator._cache = dict(parameters=None, waveform=None, model=None)
@@ -86,6 +94,8 @@ class DirectSum:
         signal = detector.get_detector_response(polarisations, parameters)
         late = (merger - self._start) - (parameters["geocent_time"] - detector.start_time)
         signal *= np.exp(-2j * np.pi * late * frequencies)
+        if (table := self._table) is not None:
+            curve = CubicSpline(table.frequency_array, table.curves[int(parameters[table.prefix])])
         if curve is not None:
             signal[detector.frequency_mask] *= curve(frequencies[detector.frequency_mask])
         overlap = complex(np.vdot(signal, self._strain)) / self._duration
