@@ -258,6 +258,13 @@ def test_a_rate_that_gwpy_has_rounded_is_refused(rate, periodic):
         SCENE.likelihood(plain)
 
 
+@pytest.mark.parametrize("factor", [3, 5, 10])
+def test_strain_decimated_from_16384_hz_is_accepted(factor):
+    series = TimeSeries(np.zeros(15 * 16384), t0=SCENE.start, sample_rate=16384)[::factor]
+    ifo = build(series, maximum_frequency=100)
+    assert (ifo.sampling_frequency, ifo.duration) == pytest.approx((16384 / factor, 15), rel=1e-12)
+
+
 @pytest.mark.parametrize("rate", [1001.0, 1003.0])
 def test_an_odd_number_of_samples_in_a_plain_interferometer_is_refused(rate):
     with pytest.raises(ValueError, match=r"H1's duration.*even number"):

@@ -19,7 +19,7 @@ from .._files.text import read_segments
 from .stream import TIME_RESOLUTION
 
 # A step that is a multiple of this many seconds was meant so, and is not a rounded difference of GPS times.
-_EXACT_STEP = 2.0**-12
+_EXACT_STEP = 2.0**-14
 LOST_RATE = (
     "has lost its sampling rate, as gwpy's times drift at rates that are not a power of two, and slices made "
     "after reading .times inherit that. Make it again as TimeSeries(values, t0=start_time, "
