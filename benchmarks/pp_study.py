@@ -34,6 +34,7 @@ MODELS = {
     "steady": "rotation, and the true PSD's mean over time",
     "frozen": "no rotation, and the true drifting PSD",
 }
+INJECTIONS = 60
 SAMPLES = 500  # kept for each injection
 # Independent draws from ellipsoids round the live points. A larger volume is safer, and costs more calls.
 # The last live points join the posterior with their weights, so an early stop costs only samples.
@@ -244,14 +245,14 @@ def zero_noise(study, count):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two short signals, to try the script")
-    parser.add_argument("--count", type=int, help="the number of injections; 100 by default")
+    parser.add_argument("--count", type=int, help=f"the number of injections; {INJECTIONS} by default")
     parser.add_argument("--model", choices=MODELS, default="true")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--zero-noise", action="store_true")
     parser.add_argument("--outdir", type=Path, default=Path("outdir_pp"))
     parser.add_argument("--image", type=Path, help="by default in outdir, or docs/images for the whole study")
     arguments = parser.parse_args(arguments)
-    count = arguments.count if arguments.count is not None else 2 if arguments.quick else 100
+    count = arguments.count if arguments.count is not None else 2 if arguments.quick else INJECTIONS
     if count < 1:
         parser.error(f"--count is {count}, but it must be at least 1")
     study = replace(QUICK if arguments.quick else FULL, model=arguments.model, seed=arguments.seed)
@@ -259,7 +260,7 @@ def main(arguments=None):
         spans = zero_noise(study, count).quantile([0, 0.5, 1]).round(4)
         print_table(["without noise", "least", "median", "most"], [[key, *spans[key]] for key in spans])
         return
-    default = IMAGE if (study, count) == (FULL, 100) else arguments.outdir / IMAGE.name
+    default = IMAGE if (study, count) == (FULL, INJECTIONS) else arguments.outdir / IMAGE.name
     report(study, run(study, count, arguments.outdir), arguments.image or default)
 
 
