@@ -7,7 +7,7 @@ import bilby
 import numpy as np
 import pandas as pd
 import pytest
-from bilby.core.prior import PowerLaw, Uniform
+from bilby.core.prior import PowerLaw, PriorDict, Uniform
 from bilby.gw import GravitationalWaveTransient
 from bilby.gw.detector import calibration
 from gwpy.spectrogram import Spectrogram
@@ -188,6 +188,16 @@ def test_a_gap_in_a_loud_merger_passes_and_is_named_if_calibration_is_marginalis
     assert not report.passed and "gap's edge" in report.advice
 
 
+@pytest.mark.parametrize("named", [[], ["chirp_mass", "geocent_time"]])
+def test_priors_that_name_only_some_parameters_give_the_same_check(named):
+    workload, detectors, priors, samples = analysis()
+    some = PriorDict({key: priors[key] for key in named}) or None
+    report = check_accuracy(SFTLikelihood(detectors, workload.generator(), priors=some), samples)
+    np.testing.assert_array_equal(
+        report.log_likelihood, check_accuracy(likelihood_of(), samples).log_likelihood
+    )
+
+
 def test_a_result_of_another_analysis_gets_a_warning(bilby_log):
     samples, likelihood = analysis()[-1], likelihood_of()
     own = [likelihood.log_likelihood(row) for row in samples.to_dict("records")]
@@ -205,7 +215,7 @@ def test_bad_input_is_named():
         check_accuracy(likelihood, "run_result.json")
     with pytest.raises(ValueError, match="two samples"):
         check_accuracy(likelihood, samples, 1)
-    with pytest.raises(ValueError, match="no column for \\['psi'\\]"):
+    with pytest.raises(ValueError, match="no column for psi"):
         check_accuracy(likelihood, samples.drop(columns="psi"))
     with pytest.raises(ValueError, match="psi is not finite"):
         check_accuracy(likelihood, samples.assign(psi=np.nan))

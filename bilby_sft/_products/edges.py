@@ -161,8 +161,6 @@ def choose_stretches(
 
     With marginalised calibration ``curves`` there are none: each curve would need its own transform.
     """
-    if accuracy >= _UNPATCHED:
-        return ()
     reach = _Reach(coverage, bands, mergers)
     shared: dict[Edge, dict[int, np.ndarray]] = {}
     for detector, data in masked.items():
@@ -174,20 +172,20 @@ def choose_stretches(
     late = [reach.stretch(edge, responses) for edge, responses in shared.items()]
     late = sorted((stretch for stretch in late if stretch.bins), key=lambda stretch: -stretch.edge.time)
     count = int((np.cumsum([len(stretch.bins) for stretch in late[:_MOST_PATCHES]]) <= _MOST_BINS).sum())
-    # If an edge among the mergers is left out, the others are not worth their time.
-    if curves or (count < len(late) and late[count].edge.time > mergers[0]):
-        count = 0
+    reason = "the priors reach too many such edges, or too widely. Narrow geocent_time or chirp_mass"
+    if curves:
+        count, reason = 0, "calibration is marginalised. Sample it instead"
+    elif accuracy >= _UNPATCHED:
+        count, reason = 0, f"accuracy is {accuracy:g}. Lower it"
+    elif count < len(late) and late[count].edge.time > mergers[0]:
+        count = 0  # with an edge among the mergers left out, the others are not worth their time
     if count < len(late):
-        reason = (
-            "calibration is marginalised. Sample it instead"
-            if curves
-            else "the priors reach too many such edges, or too widely. Narrow geocent_time or chirp_mass"
-        )
+        error = 1e-3 if accuracy <= 1e-5 else 1e-2  # it grows with the hops
         warnings.warn(
             f"The usable data starts or stops, or its PSD steps, {late[count].edge.time:.6g} s after "
-            "start_time, where templates in the prior are merging or close to it. ⟨h|h⟩ can be off by 3e-4 "
-            f"of its value without gaps, and by 1e-3 if the edge cuts the merger, because {reason}. See "
-            "docs/long-signals.md.",
+            "start_time, where templates in the prior are merging or close to it. ⟨h|h⟩ can be off by "
+            f"{error:.0e} of its value without gaps, and a loud template that a gap hides can make a false "
+            f"peak, because {reason}. See docs/long-signals.md.",
             stacklevel=2,
         )
     return tuple(late[:count])

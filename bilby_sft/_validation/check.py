@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -95,21 +95,26 @@ def _pick(result: Result | pd.DataFrame, count: int) -> pd.DataFrame:
 
 def _points(likelihood: SFTLikelihood, rows: pd.DataFrame, priors: dict | None) -> list[Parameters]:
     """Return the samples as the sampler gave them: no derived columns, and no recovered parameters."""
-    held = likelihood._held()
     sampled = {key: prior for key, prior in (priors or {}).items() if not isinstance(prior, Constraint)}
-    names = [key for key in rows if not sampled or key in sampled or key == "time_jitter"]
-    names = [key for key in names if pd.api.types.is_numeric_dtype(rows[key]) and key != "recalib_index"]
-    fixed = {**fixed_values(sampled), "time_jitter": 0.0}
-    values = np.real(rows[names].to_numpy())
-    for column in np.flatnonzero(~np.isfinite(values).all(axis=0)):
-        if names[column] in sampled and names[column] not in held:
-            raise ValueError(f"The posterior's {names[column]} is not finite in every sample.")
-    missing = set(sampled) - {*names, *fixed, *held, "recalib_index"}
-    if likelihood.calibration_marginalization:
-        missing = {key for key in missing if not key.startswith("recalib_")}
-    if missing:
-        raise ValueError(f"The posterior has no column for {sorted(missing)}, which the priors sample.")
-    return [{**fixed, **dict(zip(names, row, strict=True)), **held} for row in values.tolist()]
+    held, fixed = likelihood._held(), {**fixed_values(sampled), "time_jitter": 0.0}
+    table = rows.select_dtypes("number").drop(columns="recalib_index", errors="ignore").apply(np.real)
+    for key in sorted(sampled.keys() - {*held, *fixed, "recalib_index"}):
+        if likelihood.calibration_marginalization and key.startswith("recalib_"):
+            continue
+        if key not in table:
+            raise ValueError(f"The posterior has no column for {key}, which the priors sample.")
+        if not np.isfinite(table[key]).all():
+            raise ValueError(f"The posterior's {key} is not finite in every sample.")
+
+    def points(columns: Iterable[str]) -> list[Parameters]:
+        return [{**fixed, **row, **held} for row in table[list(columns)].to_dict("records")]
+
+    own = points(key for key in table if key in sampled or key.startswith(("recalib_", "time_jitter")))
+    try:
+        likelihood.log_likelihood_ratio(dict(own[0]))
+    except (KeyError, IndexError):  # a likelihood's priors need not name every parameter
+        return points(table)
+    return own
 
 
 def _warn_if_foreign(likelihood: SFTLikelihood, rows: pd.DataFrame, points: Sequence[Parameters]) -> None:

@@ -60,11 +60,10 @@ class DirectSum:
         self._detector.set_strain_data_from_zero_noise(
             self._rate, self._duration, self._data_start + self._start
         )
-        self._table = None
-        if isinstance(
-            interferometer.calibration_model, calibration.Precomputed
-        ):  # it knows only its own grid
-            self._table = interferometer.calibration_model
+        # bilby's tabulated calibration knows only its own grid, so `products` interpolates it.
+        model = interferometer.calibration_model
+        self._table = model if isinstance(model, calibration.Precomputed) else None
+        if self._table is not None:
             self._detector.calibration_model = calibration.Recalibrate()
         self.generator = copy.copy(generator)
         self.generator._times_and_frequencies = self._detector.strain_data._times_and_frequencies

@@ -155,7 +155,8 @@ def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
 
     scene = scene_of()
     assert extra(scene, gap(scene, 0.0)) > 0
-    assert extra(scene, gap(scene, 0.0), accuracy=1e-2) == 0
+    with pytest.warns(UserWarning, match="accuracy is 0.01"):
+        assert extra(scene, gap(scene, 0.0), accuracy=1e-2) == 0
     assert extra(scene, gap(scene, -1.8)) == 0
     assert extra(scene, gap(scene, 3.0, on=True)) == 0
     light = Scene(1.2, 256.0, approximant="IMRPhenomXAS")
@@ -163,6 +164,7 @@ def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-2])
+@pytest.mark.filterwarnings("ignore:The usable data")
 def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
     scene = scene_of()
     gaps, whole = gap(scene, 0.0), scene.direct()(scene.signal(), scene.signal())
@@ -173,6 +175,7 @@ def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
         assert abs(products(likelihood, point)[1] - product(signal, signal)) / 2 < accuracy * whole
 
 
+@pytest.mark.filterwarnings("ignore:The usable data")
 def test_a_hidden_template_gains_nothing_on_silent_data():
     scene = scene_of(distance=10.0)
     priors = scene.priors()
