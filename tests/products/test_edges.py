@@ -1,5 +1,6 @@
 """⟨h|h⟩ where an edge of the mask cuts a signal late, against a direct sum over every sample."""
 
+import contextlib
 import multiprocessing
 
 import bilby
@@ -164,24 +165,24 @@ def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-2])
-@pytest.mark.filterwarnings("ignore:The usable data")
 def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
     scene = scene_of()
     gaps, whole = gap(scene, 0.0), scene.direct()(scene.signal(), scene.signal())
-    likelihood, product = scene.likelihood(gated(scene, gaps), accuracy=accuracy), scene.direct(gaps)
+    with pytest.warns(UserWarning, match="false peak") if accuracy == 1e-2 else contextlib.nullcontext():
+        likelihood, product = scene.likelihood(gated(scene, gaps), accuracy=accuracy), scene.direct(gaps)
     for delay in np.linspace(-0.1, 0.1, 9):
         point = {**scene.truth, "geocent_time": scene.merger + delay}
         signal = scene.signal(point)
         assert abs(products(likelihood, point)[1] - product(signal, signal)) / 2 < accuracy * whole
 
 
-@pytest.mark.filterwarnings("ignore:The usable data")
 def test_a_hidden_template_gains_nothing_on_silent_data():
     scene = scene_of(distance=10.0)
     priors = scene.priors()
     priors["geocent_time"] = Uniform(scene.merger, scene.merger + 1)
     ifo = scene.build(0 * scene.signal(), gates=scene.gates(gap(scene, 0.0)))
-    likelihood = scene.likelihood(ifo, priors=priors, accuracy=1e-2)
+    with pytest.warns(UserWarning, match="false peak"):
+        likelihood = scene.likelihood(ifo, priors=priors, accuracy=1e-2)
     points = ({**scene.truth, "geocent_time": scene.merger + delay} for delay in np.linspace(0, 1, 50))
     assert max(map(likelihood.log_likelihood_ratio, points)) <= 0
 
