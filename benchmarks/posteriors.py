@@ -17,7 +17,7 @@ from scipy.spatial.distance import jensenshannon
 from scipy.stats import gaussian_kde
 from workloads import GW151226, WORKLOADS
 
-from bilby_sft import SFTLikelihood
+from bilby_sft import SFTLikelihood, check_accuracy
 
 RUNS = {
     "sft_1": (SFTLikelihood, 1),
@@ -39,13 +39,9 @@ PRIORS = dict(
 COMPARED = [key for key, prior in PRIORS.items() if prior is not None] + ["theta_jn", "psi", "phase"]
 
 
-def run(name, outdir, nlive):
-    path = outdir / f"{name}_result.json"
-    if path.exists():
-        return bilby.read_in_result(str(path))
+def analysis(kind, outdir):
     workload = WORKLOADS["gw151226"].but(approximant="IMRPhenomXAS", priors=PRIORS)
     interferometers, priors, _ = workload.make()
-    kind, seed = RUNS[name]
     likelihood = kind(
         interferometers,
         workload.generator(),
@@ -58,6 +54,15 @@ def run(name, outdir, nlive):
     )
     if kind is SFTLikelihood and likelihood.meta_data["bilby_sft"]["route"] != "sft":
         raise RuntimeError("SFTLikelihood chose the full grid, so there would be nothing to compare.")
+    return likelihood, priors
+
+
+def run(name, outdir, nlive):
+    path = outdir / f"{name}_result.json"
+    if path.exists():
+        return bilby.read_in_result(str(path))
+    kind, seed = RUNS[name]
+    likelihood, priors = analysis(kind, outdir)
     bilby.core.utils.random.seed(seed)
     settings = dict(sample="acceptance-walk", naccept=10, nlive=nlive, dlogz=0.5, seed=seed)
     settings["check_point_plot"] = False
@@ -93,7 +98,7 @@ def plot(results, path):
     figure.savefig(path, dpi=90)
 
 
-def report(results):
+def report(results, likelihood):
     pairs = list(itertools.combinations(results, 2))
     rows = [
         [
@@ -103,16 +108,18 @@ def report(results):
         for key in COMPARED
     ]
     print_table(["Divergence (10⁻³ nat)", *(" and ".join(pair) for pair in pairs)], rows)
+    checks = {name: check_accuracy(likelihood, one.posterior, 10**6) for name, one in results.items()}
     rows = [
         [
             name,
             len(result.posterior),
             f"{result.num_likelihood_evaluations:,}",
             f"{result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2f}",
+            f"{checks[name].offset:+.4f} ± {checks[name].spread:.4f}",
         ]
         for name, result in results.items()
     ]
-    print_table(["Run", "Samples", "Calls", "ln B"], rows)
+    print_table(["Run", "Samples", "Calls", "ln B", "Δ on its samples"], rows)
 
 
 if __name__ == "__main__":
@@ -125,5 +132,5 @@ if __name__ == "__main__":
     names = [arguments.only] if arguments.only else RUNS
     results = {name: run(name, arguments.outdir, arguments.nlive) for name in names}
     if not arguments.only:
-        report(results)
+        report(results, analysis(SFTLikelihood, arguments.outdir)[0])
         plot(results, arguments.outdir / "gw151226_posteriors.png")
