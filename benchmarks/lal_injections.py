@@ -1,4 +1,4 @@
-"""Strain for the P–P study, made without bilby_sft: LAL's signal in ET, in drifting noise, with gaps."""
+"""Strain for the P–P study, made without bilby_sft. LAL makes the signal and projects it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,15 +9,13 @@ import lalsimulation
 import numpy as np
 from gwpy.spectrogram import Spectrogram
 from gwpy.timeseries import TimeSeries
+from scipy import fft
+from workloads import MERGER, Workload
 
-MERGER = 1187008882
-RATE = 256  # Hz
-# LAL's series would alias above the Nyquist frequency, so it fades out between these frequencies, in Hz.
-FADE = (95.0, 115.0)
-REFERENCE_FREQUENCY = 100.0
+AFTER = 4  # s of data after `MERGER`
 DRIFT = 2.0  # the noise's amplitude swings by this factor each way
 CROSSOVER = 15.0  # Hz: the noise below and above drifts independently
-SPECTROGRAM_ROWS = 128
+SPECTROGRAM_ROWS = 256
 GAPS = 4  # in each detector
 
 
@@ -31,53 +29,75 @@ class Recording(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """Data that ends 4 s after `MERGER`. The band must start after the signal does, and end below `FADE`."""
+    """The workload gives the detectors, the band, the duration and the model."""
 
-    duration: int
-    band: tuple
+    workload: Workload
 
     @property
     def start_time(self):
-        return MERGER + 4 - self.duration
+        return round(MERGER) + AFTER - round(self.workload.duration)
+
+    @property
+    def rate(self):
+        return round(self.workload.sampling_frequency)
+
+    @property
+    def size(self):
+        return round(self.workload.duration) * self.rate
+
+    def stationary(self, parameters, noise=True):
+        """Return bilby's interferometers, with noise from bilby's generator."""
+        interferometers = bilby.gw.detector.InterferometerList(self.workload.detectors)
+        polarisations = self._polarisations(parameters)
+        for ifo in interferometers:
+            ifo.minimum_frequency, ifo.maximum_frequency = self.workload.band
+            ifo.set_strain_data_from_power_spectral_density(
+                self.rate, self.workload.duration, self.start_time
+            )
+            signal = fft.rfft(self._project(polarisations, parameters, ifo)) / self.rate
+            ifo.strain_data.frequency_domain_strain = noise * ifo.frequency_domain_strain + signal
+        return interferometers
 
     def record(self, parameters, rng, noise=True):
-        """Return a `Recording` for each of ET's detectors, by name."""
+        """Yield each detector's name and `Recording`, with gaps and drifting noise."""
         polarisations = self._polarisations(parameters)
-        recordings = {}
-        for interferometer in bilby.gw.detector.InterferometerList(["ET"]):
+        for interferometer in bilby.gw.detector.InterferometerList(self.workload.detectors):
             values, psd = self._noise(interferometer.power_spectral_density, rng)
             values = noise * values + self._project(polarisations, parameters, interferometer)
             gates = self._cut_gaps(values, rng)
-            strain = TimeSeries(values, t0=self.start_time, sample_rate=RATE)
-            recordings[interferometer.name] = Recording(strain, psd, gates)
-        return recordings
+            strain = TimeSeries(values, t0=self.start_time, sample_rate=self.rate)
+            yield interferometer.name, Recording(strain, psd, gates)
 
     def _polarisations(self, parameters):
+        """Return LAL's time series. They fade in below the band, and out above it."""
         masses = bilby.gw.conversion.chirp_mass_and_mass_ratio_to_component_masses(
             parameters["chirp_mass"], parameters["mass_ratio"]
         )
-        lowest = 0.93 * self.band[0]
-        polarisations = lalsimulation.SimInspiralChooseTDWaveform(
+        (low, high), duration, tides = self.workload.band, self.workload.duration, lal.CreateDict()
+        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(tides, parameters["lambda_1"])
+        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(tides, parameters["lambda_2"])
+        spectra = lalsimulation.SimInspiralChooseFDWaveform(
             *(mass * lal.MSUN_SI for mass in masses),
             *(0.0, 0.0, parameters["chi_1"], 0.0, 0.0, parameters["chi_2"]),
             parameters["luminosity_distance"] * 1e6 * lal.PC_SI,
             parameters["theta_jn"],
             parameters["phase"],
             *(0.0, 0.0, 0.0),
-            1 / RATE,
-            lowest,
-            REFERENCE_FREQUENCY,
-            None,
-            lalsimulation.IMRPhenomT,
+            *(1 / duration, 0.96 * low, self.rate / 2),
+            self.workload.generator().waveform_arguments["reference_frequency"],
+            tides,
+            lalsimulation.GetApproximantFromString(self.workload.approximant),
         )
-        times = float(polarisations[0].epoch) + np.arange(polarisations[0].data.length) / RATE
-        # Newtonian times are close enough to place the fades, which lie outside the band.
-        chirp_time = parameters["chirp_mass"] * lal.MTSUN_SI
-        fade = [-5 / 256 * chirp_time ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3) for frequency in FADE]
-        ramp = np.interp(times, [times[0], 0.95 * times[0], *fade], [0, 1, 1, 0])
-        for series in polarisations:
-            series.data.data *= np.sin(np.pi / 2 * ramp) ** 2
-            series.epoch += lal.LIGOTimeGPS(parameters["geocent_time"])
+        ramp = np.interp(
+            fft.rfftfreq(self.size, 1 / self.rate), [0.96 * low, low, high, self.rate / 2], [0, 1, 1, 0]
+        )
+        window, polarisations = np.sin(np.pi / 2 * ramp) ** 2, []
+        for spectrum in spectra:
+            epoch = lal.LIGOTimeGPS(parameters["geocent_time"]) + (AFTER - duration)
+            series = lal.CreateREAL8TimeSeries("h", epoch, 0, 1 / self.rate, lal.StrainUnit, self.size)
+            values = fft.irfft(spectrum.data.data[: len(window)] * window) * self.rate
+            series.data.data = np.roll(values, -AFTER * self.rate)
+            polarisations.append(series)
         return polarisations
 
     def _project(self, polarisations, parameters, interferometer):
@@ -85,9 +105,8 @@ class Simulation:
         signal = lalsimulation.SimDetectorStrainREAL8TimeSeries(
             *polarisations, *angles, _site(interferometer)
         )
-        size = self.duration * RATE
-        strain = lal.CreateREAL8TimeSeries("h", self.start_time, 0, 1 / RATE, lal.StrainUnit, size)
-        strain.data.data = np.zeros(size)
+        strain = lal.CreateREAL8TimeSeries("h", self.start_time, 0, 1 / self.rate, lal.StrainUnit, self.size)
+        strain.data.data = np.zeros(self.size)
         lalsimulation.SimAddInjectionREAL8TimeSeries(strain, signal, None)
         return strain.data.data.copy()
 
@@ -104,28 +123,28 @@ class Simulation:
         def envelopes(count):
             return DRIFT ** np.sin(2 * np.pi * (cycles * (np.arange(count) + 0.5) / count + offsets))
 
-        size = self.duration * RATE
-        white = np.fft.rfft(rng.normal(size=(2, size)))
-        coloured = np.fft.irfft(white * np.sqrt(parts(np.fft.rfftfreq(size, 1 / RATE)) * RATE / 2))
-        frequencies = np.arange(0, RATE / 2, 1 / 32)
+        size = self.size
+        white = rng.normal(0, np.sqrt(size / 2), (2, size + 2)).view(complex)
+        coloured = fft.irfft(white * np.sqrt(parts(fft.rfftfreq(size, 1 / self.rate)) * self.rate / 2))
+        frequencies = np.arange(0, self.rate / 2, 1 / 32)
         psd = Spectrogram(
             envelopes(SPECTROGRAM_ROWS).T ** 2 @ parts(frequencies),
             t0=self.start_time,
-            dt=self.duration / SPECTROGRAM_ROWS,
+            dt=self.workload.duration / SPECTROGRAM_ROWS,
             frequencies=frequencies,
         )
         return np.sum(envelopes(size) * coloured, axis=0), psd
 
     def _cut_gaps(self, values, rng):
         """Spoil stretches that are spread evenly in log time before the merger, as the SNR roughly is."""
-        ends = np.exp(rng.uniform(np.log(40), np.log(0.6 * self.duration), GAPS))
+        ends = np.exp(rng.uniform(np.log(100), np.log(0.6 * self.workload.duration), GAPS))
         starts = ends * rng.uniform(1.05, 1.4, GAPS)
-        gaps = np.round((MERGER - self.start_time - np.transpose([starts, ends])) * RATE).astype(int)
+        gaps = np.round((MERGER - self.start_time - np.transpose([starts, ends])) * self.rate).astype(int)
         for first, last in gaps[::2]:
             values[first:last] = 1e-15 * rng.normal(size=last - first)
         for first, last in gaps[1::2]:
             values[first:last] = np.nan
-        return (self.start_time + gaps[::2] / RATE).tolist()
+        return (self.start_time + gaps[::2] / self.rate).tolist()
 
 
 def _site(interferometer):

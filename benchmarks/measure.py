@@ -58,7 +58,8 @@ def time_in_turns(calls, rounds=5, budget=0.4):
 
 
 def multiband(workload, interferometers, priors, **options):
-    generator = workload.generator(bilby.gw.source.binary_black_hole_frequency_sequence)
+    kind = "neutron_star" if "lambda_1" in workload.source else "black_hole"
+    generator = workload.generator(getattr(bilby.gw.source, f"binary_{kind}_frequency_sequence"))
     del generator.waveform_arguments["minimum_frequency"]
     return bilby.gw.likelihood.MBGravitationalWaveTransient(
         interferometers,

@@ -1,8 +1,9 @@
-"""What a whole posterior costs with the bilby_sft sampler, and how it compares with dynesty's.
+"""What a whole posterior costs with the bilby_sft sampler, and whether it keeps the posterior rule.
 
-python benchmarks/whole_posterior.py bns aligned et-bns [--seeds 1 2] [--dynesty 500]
+python benchmarks/whole_posterior.py bns aligned et-bns [--seeds 1 2] [--dynesty 500] [--scan]
 
-The cost is all that follows once the data exists. Results that are already in the folder are read back.
+The cost is all that follows once the data exists, with no compiled code at hand. Results that are already in
+the folder are read back.
 """
 
 import argparse
@@ -11,78 +12,111 @@ import time
 from pathlib import Path
 
 import bilby
+import dynesty_reference
 import numpy as np
 from bilby.gw import conversion
-from measure import print_table
+from measure import forget_compiled_code, multiband, print_table, time_in_turns
 from posteriors import divergence
-from workloads import analysis_of
+from sky_scan import scan
+from workloads import analysis_of, workload_of
 
 from bilby_sft import SFTLikelihood
 
 
-def run(name, sampler, seed, outdir, npool, nlive=None):
-    label = f"{name}_{sampler}_{seed}"
-    if (path := outdir / f"{label}.hdf5").exists():
-        return bilby.read_in_result(str(path))
+def stored(path, make, *arguments):
+    if not path.exists():
+        make(*arguments).save_to_file(str(path), extension="hdf5")
+    return bilby.read_in_result(str(path))
+
+
+def run(name, seed, outdir, npool):
     interferometers, generator, priors, _ = analysis_of(name)
-    keys, settings, marginalised = priors.non_fixed_keys, {}, {}
-    if sampler == "dynesty":
-        settings = dict(sample="acceptance-walk", naccept=20, nlive=nlive, check_point_plot=False)
-        marginalised = dict(phase_marginalization=True, distance_marginalization=True)
-    kind = "bns" if "lambda_1" in priors else "bbh"
-    settings["conversion_function"] = getattr(conversion, f"generate_all_{kind}_parameters")
-    bilby.core.utils.random.seed(seed)
+    convert = getattr(conversion, f"generate_all_{'bns' if 'lambda_1' in priors else 'bbh'}_parameters")
+    settings = dict(npool=npool, seed=seed, save=False, resume=False, conversion_function=convert)
+    forget_compiled_code()
     wall, cpu = time.perf_counter(), sum(os.times()[:4])
-    likelihood = SFTLikelihood(interferometers, generator, priors=priors, **marginalised)
-    result = bilby.run_sampler(
-        likelihood, priors, label, str(outdir), sampler, npool=npool, seed=seed, save=False, **settings
-    )
-    result.meta_data["cost"] = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu, keys=keys)
-    result.save_to_file(str(path), extension="hdf5")
+    likelihood = SFTLikelihood(interferometers, generator, priors=priors)
+    result = bilby.run_sampler(likelihood, priors, f"{name}_{seed}", str(outdir), "bilby_sft", **settings)
+    result.meta_data["cost"] = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu)
     return result
 
 
-def row(name, result):
+def multiband_seconds(name, path):
+    """Return the time of one call of bilby's multiband likelihood. Its detectors are frozen."""
+    if not path.exists():
+        workload = workload_of(name)
+        interferometers, priors, _ = workload.make()
+        call = multiband(workload, interferometers, priors).log_likelihood_ratio
+        path.write_text(str(time_in_turns({name: (call, priors)})[name]))
+    return float(path.read_text())
+
+
+def row(name, result, unit):
     cost, own = result.meta_data["cost"], result.meta_data.get("bilby_sft_sampler")
     return [
         f"`{name}`, {result.sampler}",
         f"{cost['wall']:.0f} / {cost['cpu']:.0f}",
         f"{result.num_likelihood_evaluations:,}",
+        f"{cost['cpu'] / unit:,.0f}",
         f"{own['effective_samples'] if own else len(result.posterior):.0f}",
         f"{result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2f}",
         "–" if not own else "passed" if own["passed"] else "FAILED",
     ]
 
 
-def divergences(result, reference):
-    """Return each marginal's divergence from dynesty's, and that between two halves of dynesty's samples."""
-    ours, theirs = result.posterior, reference.posterior.sample(frac=1, random_state=0)
-    rows = []
-    for key in result.meta_data["cost"]["keys"]:
+def compare(name, result, reference):
+    """Print each marginal's divergence from dynesty's, and that between two halves of dynesty's samples."""
+    ours, theirs, rows = result.posterior, reference.posterior.sample(frac=1, random_state=0), []
+    for key in result.search_parameter_keys:
         pairs = (ours[key], theirs[key]), np.array_split(theirs[key].to_numpy(), 2)
-        rows.append([f"`{key}`", *(f"{1e3 * divergence(*pair):.1f}" for pair in pairs)])
-    return rows
+        between, within = (1e3 * divergence(*pair) for pair in pairs)
+        rows.append([f"`{key}`", f"{between:.1f}", f"{within:.1f}", "yes" if between <= within + 3 else "NO"])
+    print_table([f"`{name}`: divergence (10⁻³ nat)", "From dynesty", "Between its halves", "Holds"], rows)
+    apart, allowed = (
+        result.log_bayes_factor - reference.log_bayes_factor,
+        0.3 + 2 * reference.log_evidence_err,
+    )
+    print(f"ln B differs by {apart:+.2f}, where {allowed:.2f} is allowed.")
+    if (wall := reference.meta_data["nearest_wall"]) < 0.5:
+        print(f"dynesty's samples stay {wall:.0%} of its box's width from the walls.\n")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=["bns", "aligned", "et-bns"])
-    parser.add_argument("--seeds", nargs="*", type=int, default=[1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--dynesty", type=int, metavar="NLIVE", help="also run dynesty, which takes hours")
+    parser.add_argument("--scan", action="store_true", help="also scan the sky for missed modes")
     parser.add_argument("--npool", type=int, default=2)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/whole_posterior"))
     given = parser.parse_args()
     bilby.core.utils.logger.setLevel("WARNING")
-    rows = []
+    rows, outdir = [], given.outdir
+    outdir.mkdir(parents=True, exist_ok=True)
     for name in given.names:
-        results = [run(name, "bilby_sft", seed, given.outdir, given.npool) for seed in given.seeds]
+        results = [
+            stored(outdir / f"{name}_bilby_sft_{seed}.hdf5", run, name, seed, outdir, given.npool)
+            for seed in given.seeds
+        ]
+        unit, first = multiband_seconds(name, outdir / f"{name}_multiband.txt"), results[0]
         if given.dynesty:
-            results.append(run(name, "dynesty", 1, given.outdir, given.npool, given.dynesty))
-        if given.dynesty and given.seeds:
-            header = [f"`{name}`: divergence (10⁻³ nat)", "From dynesty", "Between its halves"]
-            print_table(header, divergences(results[0], results[-1]))
-        rows += [row(name, result) for result in results]
-    print_table(["Run", "Wall / CPU (s)", "Waveforms", "Effective samples", "ln B", "Its checks"], rows)
+            arguments = name, first.posterior, outdir, given.dynesty, given.npool
+            results.append(stored(outdir / f"{name}_dynesty_1.hdf5", dynesty_reference.run, *arguments))
+            compare(name, first, results[-1])
+        if given.scan:
+            interferometers, generator, priors, _ = analysis_of(name)
+            scan(SFTLikelihood(interferometers, generator, priors=priors), priors, first.posterior)
+        rows += [row(name, result, unit) for result in results]
+    header = [
+        "Run",
+        "Wall / CPU (s)",
+        "Waveforms",
+        "CPU in multiband calls",
+        "Effective samples",
+        "ln B",
+        "Checks",
+    ]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

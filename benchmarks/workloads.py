@@ -137,28 +137,38 @@ WORKLOADS = {
 }
 
 
-def analysis_of(name, seed=1):
-    """Return the data, the generator, the priors and the injection of `bns`, `et-bns` or `aligned`."""
+def workload_of(name):
+    """Return the workload behind the analysis `bns`, `et-bns` or `aligned`."""
     if name == "aligned":
         spin = Uniform(-0.99, 0.99)
         priors = dict(
             chirp_mass=Uniform(8, 12), mass_ratio=Uniform(0.125, 1), chi_1=spin, chi_2=copy.copy(spin)
         )
         priors["luminosity_distance"] = PowerLaw(2, 10, 2000)
-        workload = WORKLOADS["gw151226"].but(approximant="IMRPhenomXAS", priors=priors)
-        interferometers, priors, injection = workload.make()
-        return interferometers, workload.generator(), priors, injection
-    workload = WORKLOADS["lvk" if name == "bns" else "et"].but(
+        return WORKLOADS["gw151226"].but(approximant="IMRPhenomXAS", priors=priors)
+    return WORKLOADS["lvk" if name == "bns" else "et"].but(
         approximant="IMRPhenomD_NRTidalv2",
         source=dict(lambda_1=300.0, lambda_2=650.0),
         priors=dict(chirp_mass=Uniform(1.196, 1.208), lambda_1=Uniform(0, 5000), lambda_2=Uniform(0, 5000)),
     )
-    wrap = bilby_sft.SFTInterferometer if name == "et-bns" else None
+
+
+def analysis_of(name, seed=1):
+    """Return the data, the generator, the priors and the injection of such an analysis."""
+    workload, wrap = workload_of(name), bilby_sft.SFTInterferometer if name == "et-bns" else None
     interferometers, priors, injection = workload.make(seed, wrap)
-    distance = injection["luminosity_distance"]
-    priors["luminosity_distance"] = PowerLaw(2, distance / 100, 4 * distance)
-    priors["geocent_time"] = Uniform(MERGER - 0.07, MERGER + 0.13)
+    if name != "aligned":
+        priors.update(placed_around(injection))
     return interferometers, workload.generator(), priors, injection
+
+
+def placed_around(injection):
+    """Return a neutron-star analysis's priors on distance and time."""
+    distance = injection["luminosity_distance"]
+    return dict(
+        luminosity_distance=PowerLaw(2, distance / 100, 4 * distance, "luminosity_distance"),
+        geocent_time=Uniform(MERGER - 0.07, MERGER + 0.13),
+    )
 
 
 def near_peak(likelihood, priors, start, count, seed=0, steps=120):

@@ -6,6 +6,7 @@ import contextlib
 import datetime
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from threadpoolctl import threadpool_limits
 
 from ._bilby.extrinsic_prior import Columns
 from ._bilby.overrides import replaced
+from ._bilby.priors import fixed_values
 from ._bilby.sampling import Sampling
 from ._errors import CannotSample
 from ._posterior.run import Posterior, sample
 from ._posterior.workers import Checkpoint, Workers, own_pool
 from ._progress import progress_bar
+from ._rows import InColumns, Rows, Values, values_at
 from .likelihood import SFTLikelihood, route_of
 
 _LIKELIHOOD_METHODS = "log_likelihood", "log_likelihood_ratio", "get_sky_frame_parameters"
@@ -111,14 +114,17 @@ class SFTSampler(Sampler):
         seeds = self.kwargs["seed"], checkpoint.seed, int(random.rng.integers(2**63))
         checkpoint.seed = next(int(seed) for seed in seeds if seed is not None)
         rng = np.random.default_rng(checkpoint.seed)
-        with self._pool(sampling) as pool, progress_bar(unit=" waveforms") as progress:
-            prepared = self.kwargs["pool"] is None
-            workers = Workers(sampling.fingerprint, sampling.problem, pool, prepared, checkpoint, progress)
-            posterior = sample(sampling.problem, wanted, workers, rng)
-        values, log_likelihoods = sampling.rows(posterior.points, posterior.integral, rng)
-        errors = _errors(sampling, values, log_likelihoods)
-        result = self._result(sampling, posterior, values, errors)
-        result.num_likelihood_evaluations = workers.waveforms + len(errors) + len(log_likelihoods)
+        with progress_bar(unit=" waveforms") as progress:
+            with self._workers(
+                sampling.fingerprint, sampling.problem, self.kwargs["pool"], progress
+            ) as workers:
+                posterior = sample(sampling.problem, wanted, workers, rng)
+            columns = dict(zip(sampling.problem.completion.names, posterior.rows.T, strict=True))
+            errors = _errors(sampling, columns, posterior.log_likelihood)
+            columns.update(sampling.jitters(columns))
+            values, waveforms = self._values_at(columns, progress, rng)
+        result = self._result(posterior, columns, values, errors)
+        result.num_likelihood_evaluations = workers.waveforms + len(errors) + waveforms
         result.sampling_time = datetime.timedelta(seconds=checkpoint.seconds)
         result.sampler_kwargs = {**self.kwargs, "seed": checkpoint.seed, "pool": None}
         checkpoint.write()
@@ -135,23 +141,31 @@ class SFTSampler(Sampler):
             raise CannotSample("the likelihood sums on the full grid")
         return Sampling(likelihood, analysis, self.priors)
 
-    def _pool(self, sampling: Sampling) -> contextlib.AbstractContextManager[Any]:
-        if self.kwargs["pool"] is not None or (self.npool or 1) <= 1:
-            return contextlib.nullcontext(self.kwargs["pool"])
-        return own_pool(self.npool, sampling.fingerprint, sampling.problem)
+    @contextlib.contextmanager
+    def _workers(self, name: str, problem: Any, pool: Any, progress: Any) -> Iterator[Workers]:
+        assert self._checkpoint is not None
+        own = self.kwargs["pool"] is None and (self.npool or 1) > 1
+        with own_pool(self.npool, name, problem) if own else contextlib.nullcontext(pool) as chosen:
+            yield Workers(name, problem, chosen, own, self._checkpoint, progress)
 
-    def _result(
-        self, sampling: Sampling, posterior: Posterior, values: Columns, errors: np.ndarray
-    ) -> Result:
-        result, values = self.result, {**values, **sampling.jitters(values)}
-        result.sampler, keys = self.sampler_name, self.search_parameter_keys
-        result.samples = np.column_stack([values[key] for key in keys])
-        result.log_likelihood_evaluations = np.array([self.log_likelihood(row) for row in result.samples])
+    def _values_at(self, columns: Columns, progress: Any, rng: np.random.Generator) -> tuple[Values, int]:
+        """Return the likelihood's own values, and how many waveforms they took."""
+        rows = Rows(self.likelihood, list(columns), fixed_values(self.priors))
+        table, each = np.transpose(list(columns.values())), 1 + bool(self.likelihood.marginalized_parameters)
+        # A user's pool is not sent the likelihood, whose data may be gigabytes.
+        with self._workers("rows", rows, None, progress) as workers:
+            workers.stage("the likelihood at each sample")
+            return Values._make(workers.map(values_at, table, rng, waveforms=each)), workers.waveforms
+
+    def _result(self, posterior: Posterior, columns: Columns, values: Values, errors: np.ndarray) -> Result:
+        result, noise = self.result, 0.0 if self.use_ratio else self.likelihood.noise_log_likelihood()
+        result.sampler = self.sampler_name
+        result.samples = np.column_stack([columns[key] for key in self.search_parameter_keys])
+        result.log_likelihood_evaluations = values.log_likelihood + noise
+        result.samples_to_posterior = InColumns(result, self.likelihood, columns, values)
         # The sampler's own lnL is off by a nearly constant amount, which is known from the checked rows.
         log_bayes_factor = posterior.log_evidence + logsumexp(errors) - math.log(len(errors))
-        result.log_evidence = log_bayes_factor + (
-            0 if self.use_ratio else self.likelihood.noise_log_likelihood()
-        )
+        result.log_evidence = log_bayes_factor + noise
         result.log_evidence_err = math.hypot(
             posterior.log_evidence_error, errors.std() / math.sqrt(len(errors))
         )

@@ -13,7 +13,7 @@ CORE = [
 ]
 LAYERS = [
     *(*CORE, "_bilby", "source", "paper", "interferometer", "_network", "_route", "likelihood", "plot"),
-    *("_validation", "_sampler", "__init__"),
+    *("_validation", "_rows", "_sampler", "__init__"),
 ]
 MODULES = sorted(str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py"))
 # Public in all but name: the methods of a named tuple.

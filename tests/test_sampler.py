@@ -8,14 +8,24 @@ from multiprocessing.pool import ThreadPool
 import bilby
 import numpy as np
 import pytest
-from bilby.core.prior import Constraint, Cosine, Gaussian, Sine, Uniform
+from bilby.core.prior import (
+    Constraint,
+    Cosine,
+    Gaussian,
+    MultivariateGaussian,
+    MultivariateGaussianDist,
+    PowerLaw,
+    Sine,
+    Uniform,
+)
+from bilby.gw import conversion
 from bilby.gw.prior import BBHPriorDict
 from pandas.testing import assert_frame_equal
 from scipy.special import logsumexp
-from scipy.stats import qmc
 from workloads import MERGER, Workload
 
 from bilby_sft import SFTLikelihood, _sampler
+from bilby_sft._evaluator.evaluator import Evaluator
 from bilby_sft._posterior import run, workers
 from bilby_sft._posterior.weights import effective_number, largest_gap
 
@@ -36,8 +46,32 @@ QUIET = Workload(
     ),
 )
 SKY = dict.fromkeys(["ra", "dec", "geocent_time"])
+MASSES = MultivariateGaussianDist(
+    ["chirp_mass", "mass_ratio"], mus=[6.0, 0.7], sigmas=[0.02, 0.04], corrcoefs=[[1, 0.6], [0.6, 1]]
+)
 CASES = {
-    "network": (QUIET.but(snr=4.0), {}),
+    "network, joint prior": (
+        QUIET.but(
+            snr=4.0,
+            priors={**QUIET.priors, **{key: MultivariateGaussian(MASSES, key) for key in MASSES.names}},
+        ),
+        {},
+    ),
+    "source frame": (
+        QUIET.but(
+            snr=3.0,
+            detectors=("H1", "V1"),
+            priors={
+                **QUIET.priors,
+                **dict.fromkeys(["chirp_mass", "luminosity_distance", "phase"]),
+                "chirp_mass_source": PowerLaw(-3, 4.6, 5.0),
+                "redshift": PowerLaw(2, 0.18, 0.28),
+                "mass_1_source": Constraint(5.6, 6.6),
+                "delta_phase": PowerLaw(1, 0.5, 2.5),
+            },
+        ),
+        {},
+    ),
     "detector frame": (
         QUIET.but(
             detectors=("H1", "L1"),
@@ -94,16 +128,14 @@ def sample(likelihood, priors, **settings):
 
 
 def plain_average(workload, settings, count=2**14):
-    """Return quasi-random points of the prior, and lnL there with phase and distance marginalised."""
-    marginalised = dict(phase_marginalization=True, distance_marginalization=True)
+    """Return points of the prior and lnL there, with phase and distance marginalised if bilby can."""
+    marginalised = dict.fromkeys(
+        ["phase_marginalization", "distance_marginalization"], "redshift" not in workload.priors
+    )
     likelihood, priors = analysis(workload, **{**settings, **marginalised})
     priors.convert_floats_to_delta_functions()
     keys = [key for key in priors.non_fixed_keys if not isinstance(priors[key], Constraint)]
-    units = qmc.Sobol(len(keys), seed=0).random(count).T
-    points = {key: priors[key].rescale(unit) for key, unit in zip(keys, units, strict=True)}
-    points.update({key: np.full(count, priors[key].peak) for key in priors.fixed_keys})
-    allowed = np.broadcast_to(priors.evaluate_constraints(dict(points)), count) > 0
-    points = {key: values[allowed] for key, values in points.items()}
+    points = priors.sample(count)
     rows = (dict(zip(points, row, strict=True)) for row in np.transpose([*points.values()]).tolist())
     return {key: points[key] for key in keys}, np.array(
         [likelihood.log_likelihood_ratio(row) for row in rows]
@@ -221,6 +253,41 @@ def test_a_narrow_time_prior_and_a_rounded_range_of_phase_are_served(no_dynesty)
     assert np.median(posterior.chirp_mass) == pytest.approx(6, abs=0.005)
 
 
+@pytest.mark.parametrize("marginalised", [(), ("time", "phase", "distance")])
+def test_post_processing_gives_bilbys_columns_without_another_waveform(marginalised, no_dynesty, monkeypatch):
+    likelihood, priors = analysis(LOUD, **{f"{name}_marginalization": True for name in marginalised})
+    calls, evaluate = [], Evaluator._evaluate
+
+    def convert(samples, likelihood=None, priors=None):
+        with monkeypatch.context() as patch:
+            patch.setattr(Evaluator, "_evaluate", lambda *given: calls.append(0) or evaluate(*given))
+            return conversion.generate_all_bbh_parameters(samples, likelihood, priors)
+
+    result = sample(likelihood, priors, n_effective=200, conversion_function=convert, save="pkl")
+    assert len(calls) < 10
+    ours = result.posterior.head(20)
+    held = ours.assign(
+        **{key: likelihood.interferometers.start_time for key in ["geocent_time"] if marginalised}
+    )
+    theirs = conversion.compute_per_detector_log_likelihoods(held.copy(), likelihood)
+    theirs["geocent_time"] = ours.geocent_time
+    conversion.compute_snrs(theirs, likelihood)
+    assert_frame_equal(ours, conversion.generate_source_frame_parameters(theirs), rtol=1e-6, atol=0)
+    assert ours.luminosity_distance.is_unique
+    assert np.median(ours.geocent_time) == pytest.approx(MERGER, abs=0.005)
+    assert "samples_to_posterior" not in vars(
+        bilby.read_in_result(outdir="outdir", label="label", extension="pkl")
+    )
+
+
+def test_a_conversion_that_changes_the_waveform_is_left_to_bilby(loud):
+    def convert(samples, likelihood=None, priors=None):
+        return conversion.generate_all_bbh_parameters(samples.assign(chi_1=0.3), likelihood)
+
+    posterior = sample(*loud[:2], n_effective=50, conversion_function=convert).posterior
+    assert (posterior.H1_log_likelihood + posterior.L1_log_likelihood < posterior.log_likelihood / 2).all()
+
+
 BRIEF_DYNESTY = dict(nlive=30, sample="unif", maxcall=50, check_point=False, check_point_plot=False)
 
 
@@ -241,7 +308,6 @@ class Misdescribed(Uniform):
     [
         (dict(approximant="IMRPhenomXHM"), "higher modes"),
         (dict(priors={**LOUD.priors, "geocent_time": MERGER}), "geocent_time is fixed"),
-        (dict(priors={**LOUD.priors, "phase": None, "delta_phase": Uniform(0, 2 * np.pi)}), "delta_phase"),
         (dict(priors={**LOUD.priors, "psi": Misdescribed(0, 3)}), "do not follow its own prob"),
         (
             dict(approximant="IMRPhenomXP", priors={**LOUD.priors, **PRECESSING}),

@@ -70,27 +70,25 @@ class ExtrinsicPrior:
         self, priors: Mapping[str, Any], in_frame: bool, time_name: str, time_detector: int | None
     ) -> None:
         """``in_frame`` takes zenith and azimuth for the sky. Call `orient` before the rest."""
-        if "delta_phase" in priors:
-            raise CannotSample("the priors have delta_phase, and it needs phase")
+        if is_given(priors, "delta_phase") and is_given(priors, "phase"):
+            raise CannotSample("the priors have both phase and delta_phase")
         self.longitude = Parameter.among(priors, "azimuth" if in_frame else "ra")
         self.latitude = Parameter.among(priors, "zenith" if in_frame else "dec")
         self.inclination = Parameter.among(priors, "cos_theta_jn", "theta_jn")
-        self.psi, self.phase, self.time = (
-            Parameter.among(priors, key) for key in ("psi", "phase", time_name)
-        )
-        self.free_sky, self.free_psi = self.longitude.free, self.psi.free
-        self.free_inclination = self.inclination.free
+        self.psi, self.time = Parameter.among(priors, "psi"), Parameter.among(priors, time_name)
+        self.phase = Parameter.among(priors, "phase", "delta_phase")
+        self.free_sky, self.free_orientation = self.longitude.free, self.psi.free and self.inclination.free
         self.middle = (self.time.low + self.time.high) / 2  # GPS
         self._in_frame, self._time_detector = in_frame, time_detector
         self._rotation, self._time_position = np.eye(3), np.zeros(3)
 
         if self.latitude.free != self.free_sky:
             raise CannotSample("one sky coordinate is fixed, and the other is not")
-        if not self.time.free:
-            raise CannotSample(f"{time_name} is fixed")
+        for one in self.time, self.phase:
+            if not one.free:
+                raise CannotSample(f"{one.name} is fixed")
         turns = (self.phase.high - self.phase.low) / math.pi
-        if type(self.phase.prior) is not Uniform or abs(turns / max(round(turns), 1) - 1) > 1e-3:
-            raise CannotSample("the prior on phase is not uniform over a multiple of π")
+        self.flat_phase = type(self.phase.prior) is Uniform and abs(turns / max(round(turns), 1) - 1) < 1e-3
         polar = [self.inclination] if self.inclination.name == "theta_jn" else []
         ranges = [(one, 0.0 if one.name != "dec" else -math.pi / 2) for one in (*polar, self.latitude)]
         for one, start in ranges:
@@ -114,11 +112,10 @@ class ExtrinsicPrior:
             self._rotation = directions(*np.array([[sky["ra"], sky["dec"]] for sky in skies], float).T)
 
     def draw(self, count: int, rng: np.random.Generator) -> Extrinsics:
-        longitude, latitude, inclination, psi = (one.draw(count, rng) for one in self.parameters[:4])
+        longitude, latitude = self.longitude.draw(count, rng), self.latitude.draw(count, rng)
         vectors = directions(longitude, self._latitude(latitude)) @ self._rotation
-        cosine = np.cos(inclination) if self.inclination.name == "theta_jn" else inclination
         time = self.time.draw(count, rng) - self.middle + vectors @ self._time_position
-        return np.column_stack([*angles_of(vectors), psi % (math.pi / 2), cosine, time])
+        return np.column_stack([*angles_of(vectors), *self.orientations(count, rng), time])
 
     def sky_density(self, points: Extrinsics) -> Vector:
         if not self.free_sky:
@@ -127,34 +124,42 @@ class ExtrinsicPrior:
         across = self.longitude.density(self.longitude.images(longitude, math.tau)).sum(0)
         return across * self.latitude.density(self._latitude(latitude)) / np.cos(latitude)
 
-    def orientation_density(self, points: Extrinsics) -> Vector:
-        density, cosine = (
-            self.psi.density(self.psi.images(points[:, PSI], math.pi / 2)).sum(0),
-            points[:, COSINE],
-        )
-        if self.inclination.name != "theta_jn" or not self.free_inclination:
+    def orientations(self, count: int, rng: np.random.Generator) -> tuple[Vector, Vector]:
+        psi, inclination = self.psi.draw(count, rng), self.inclination.draw(count, rng)
+        return psi % (math.pi / 2), np.cos(
+            inclination
+        ) if self.inclination.name == "theta_jn" else inclination
+
+    def orientation_density(self, psi: Vector, cosine: Vector) -> Vector:
+        density = self.psi.density(self.psi.images(psi, math.pi / 2)).sum(0)
+        if self.inclination.name != "theta_jn":
             return density * self.inclination.density(cosine)
         return density * self.inclination.density(np.arccos(cosine)) / np.sqrt(1 - cosine**2 + 1e-30)
 
-    def time_density(self, points: Extrinsics, delays: np.ndarray) -> Vector:
-        return self.time.density(self._own_time(points, delays))
+    def time_density(self, points: Extrinsics) -> Vector:
+        return self.time.density(self._own_time(points))
 
-    def values(
-        self, points: Extrinsics, turns: Vector, delays: np.ndarray, rng: np.random.Generator
-    ) -> Columns:
-        """Return bilby's parameters. ``turns`` is 2φ, in rad, for the folded ψ."""
+    def values(self, points: Extrinsics, turns: Vector, rng: np.random.Generator) -> tuple[Columns, Vector]:
+        """Return bilby's parameters, and the prior on phase over a flat one.
+
+        ``turns`` is 2φ, in rad, for the folded ψ.
+        """
         longitude, latitude = self._own_sky(points)
         psi, cosine = self.psi.unfold(points[:, PSI], math.pi / 2, rng), points[:, COSINE]
         phase = turns / 2 + psi - points[:, PSI]  # each quarter turn of ψ changes the signal's sign
+        if self.phase.name == "delta_phase":
+            phase = phase + np.where(cosine < 0, -psi, psi)
         columns = (
             self.longitude.unfold(longitude, math.tau, rng),
             self._latitude(latitude),
             np.arccos(cosine) if self.inclination.name == "theta_jn" else cosine,
             psi,
-            self.phase.unfold(phase, math.pi, rng).clip(None, self.phase.high),  # which may be 3.14
-            self._own_time(points, delays),
+            self.phase.unfold(phase, math.pi, rng),
+            self._own_time(points),
         )
-        return {one.name: column for one, column in zip(self.parameters, columns, strict=True) if one.free}
+        weights = math.pi * self.phase.density(self.phase.images(phase, math.pi)).sum(0)
+        pairs = zip(self.parameters, columns, strict=True)
+        return {one.name: column for one, column in pairs if one.free}, weights
 
     def _latitude(self, values: Vector) -> Vector:
         """Turn the prior's own angle into a latitude, or back."""
@@ -165,6 +170,9 @@ class ExtrinsicPrior:
             return points[:, RA], points[:, DEC]
         return angles_of(directions(points[:, RA], points[:, DEC]) @ self._rotation.T)
 
-    def _own_time(self, points: Extrinsics, delays: np.ndarray) -> Vector:
-        delay = 0.0 if self._time_detector is None else delays[:, self._time_detector]
-        return self.middle + (points[:, TIME] + delay)
+    def _own_time(self, points: Extrinsics) -> Vector:
+        if self._time_detector is None:
+            return self.middle + points[:, TIME]
+        return self.middle + (
+            points[:, TIME] - directions(points[:, RA], points[:, DEC]) @ self._time_position
+        )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, JointPrior, PriorDict
+from bilby.core.prior import ConditionalPriorDict, JointPrior, PriorDict
 from bilby.gw import WaveformGenerator
 
 from .._errors import CannotSample
@@ -16,50 +17,66 @@ from .._evaluator.template import Template
 from .._kernel.call import Extrinsic
 from .._posterior.mixture import Points
 from .._posterior.weights import Vector
+from .constraints import Constraints
 from .extrinsic_prior import Columns
 from .generator import source_of
 from .prior_mass import total_mass
-from .priors import copy_of
+from .priors import UnitCube
 
 # The share of the prior that its constraints allow is counted until this many draws pass, which gives
 # ln Z to 0.01, or until the second number have been tried.
-_PASSED, _MOST_TRIED = 10_000, 4_000_000
+PASSED, MOST_TRIED = 10_000, 4_000_000
 _CONDITIONS = 8  # draws at which a conditional prior is checked
 
 
 class IntrinsicPrior:
+    """A parameter's coordinate is its value or, in a joint prior, its place in the unit cube."""
+
     def __init__(
         self,
         priors: PriorDict,
         keys: Sequence[str],
-        fixed: Mapping[str, float],
+        others: Mapping[str, float],
         generator: WaveformGenerator,
         reference: Mapping[str, float],
         placed: Extrinsic,
     ) -> None:
-        """``fixed`` has all other parameters at any allowed value, and ``reference`` those of a template."""
+        """``others`` has the other free parameters at any allowed value, and ``reference`` a template's."""
         self.keys, self.size = list(keys), len(keys)
-        self._fixed, self._reference = dict(fixed), {**fixed, **reference}
-        self._generator, self._placed = generator, placed
-        for key in keys:
-            prior = priors[key]
-            if isinstance(prior, JointPrior) or set(getattr(prior, "required_variables", ())) - set(keys):
-                raise CannotSample(f"the prior on {key} is joint, or conditional on an extrinsic parameter")
-        self._own = ConditionalPriorDict({key: copy.deepcopy(priors[key]) for key in keys})
-        constrained = any(isinstance(prior, Constraint) for prior in priors.values())
-        self._judge = copy_of(priors) if constrained else None
+        self._others, self._reference = dict(others), dict(reference)
+        self._generator, self._placed, self._constraints = generator, placed, Constraints(priors)
+        self._own = {key: _described(priors[key], key, keys) for key in keys}
+        self._joint = [n for n, key in enumerate(keys) if isinstance(priors[key], JointPrior)]
 
         self._centre, self._scale, self._allowed = np.zeros(self.size), np.ones(self.size), 1.0
         rng, passed, tried = np.random.default_rng(0), np.zeros((0, self.size)), 0
-        while len(passed) < _PASSED and tried < _MOST_TRIED:
-            passed, tried = np.vstack([passed, self._attempt(_PASSED, rng)]), tried + _PASSED
-        if len(passed) < _PASSED / 10:
+        while len(passed) < PASSED and tried < MOST_TRIED:
+            passed, tried = np.vstack([passed, self._attempt(PASSED, rng)]), tried + PASSED
+        if len(passed) < PASSED / 10:
             raise CannotSample(f"the constraints allow only {len(passed) / tried:.1g} of the priors")
-        self._mass = math.prod(self._mass_of(key, passed[:_CONDITIONS]) for key in keys)
+        draws = self.values(passed[:_CONDITIONS])
+        self._mass = math.prod(self._mass_of(key, draws) for key in self._with_densities)
         self._centre, self._scale, self._allowed = passed.mean(0), passed.std(0), len(passed) / tried
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_cubes"}
+
+    @functools.cached_property
+    def _cubes(self) -> tuple[UnitCube, UnitCube]:
+        """All the priors, and the joint ones alone."""
+        joint = {self.keys[n]: self._own[self.keys[n]] for n in self._joint}
+        return UnitCube(ConditionalPriorDict(self._own), cut_tails=False), UnitCube(joint, cut_tails=False)
+
+    @property
+    def _with_densities(self) -> list[str]:
+        return [key for n, key in enumerate(self.keys) if n not in self._joint]
+
     def values(self, points: Points) -> Columns:
-        return dict(zip(self.keys, (self._centre + self._scale * points).T, strict=True))
+        columns = self._centre + self._scale * points
+        values = dict(zip(self.keys, columns.T, strict=True))
+        if self._joint and len(points):
+            values.update(self._cubes[1].values(columns[:, self._joint].clip(1e-12, 1 - 1e-12)))
+        return values
 
     def draw(self, count: int, rng: np.random.Generator) -> Points:
         points = np.zeros((0, self.size))
@@ -74,44 +91,64 @@ class IntrinsicPrior:
         return density
 
     def unconstrained_density(self, points: Points) -> Vector:
+        values, units = self.values(points), (self._centre + self._scale * points)[:, self._joint]
+        density = (np.abs(units - 0.5) < 0.5).all(axis=1) * self._scale.prod() / self._mass
         with np.errstate(all="ignore"):
-            logs = self._own.ln_prob(self.values(points), axis=0) if len(points) else np.zeros(0)
-        return np.nan_to_num(np.exp(logs), posinf=0.0) * self._scale.prod() / self._mass
+            for key in self._with_densities if len(points) else ():
+                prior = self._own[key]
+                density = density * prior.prob(values[key], **{name: values[name] for name in _needs(prior)})
+        return np.nan_to_num(density, posinf=0.0).clip(0)
 
     def allows(self, points: Points, others: Columns | None = None) -> np.ndarray:
         """Apply the constraints, with ``others`` in place of the usual extrinsic values."""
-        if self._judge is None or not len(points):
-            return np.ones(len(points), bool)
-        free = self.values(points)  # these come first, since bilby takes its answer's shape from the first
-        sample = {**free, **{key: np.full(len(points), value) for key, value in self._fixed.items()}}
-        sample.update({**(others or {}), **free})
-        try:
-            return np.broadcast_to(self._judge.evaluate_constraints(sample), len(points)) > 0
-        except Exception as error:  # the user's code, which other samplers call with one point at a time
-            raise CannotSample(f"the priors' constraints cannot be applied to arrays ({error})") from error
+        others = others or {key: np.full(len(points), value) for key, value in self._others.items()}
+        return self._constraints({**self.values(points), **others})
 
     def templates(self, points: Points) -> list[Template]:
+        values = self.values(points)
         rows: list[dict[str, Any]] = [
-            {**self._reference, **dict(zip(self.keys, row, strict=True))}
-            for row in (self._centre + self._scale * points).tolist()
+            {**self._reference, **dict(zip(values, row, strict=True))}
+            for row in np.transpose(list(values.values())).tolist()
         ]
         return [Template(source_of(self._generator, row), self._placed, ()) for row in rows]
 
-    def _mass_of(self, key: str, draws: np.ndarray) -> float:
+    def _mass_of(self, key: str, draws: Columns) -> float:
         prior = self._own[key]
-        names = getattr(prior, "required_variables", ())
         masses = [
-            total_mass(prior, key, **{name: row[self.keys.index(name)] for name in names})
-            for row in (draws if names else draws[:1])
+            total_mass(prior, key, **{name: draws[name][row] for name in _needs(prior)})
+            for row in range(_CONDITIONS if _needs(prior) else 1)
         ]
         if np.ptp(masses) > 0.01 * masses[0]:
             raise CannotSample(f"the conditional prior on {key} is not normalised")
         return float(np.mean(masses))
 
     def _attempt(self, count: int, rng: np.random.Generator) -> Points:
-        values: Columns = {}
-        for key in self._own.sorted_keys:  # bilby 2.8's own loop gives every key the last one's array
-            conditions = {name: values[name] for name in getattr(self._own[key], "required_variables", ())}
-            values[key] = self._own[key].rescale(rng.uniform(size=count), **conditions)
-        points = (np.column_stack([values[key] for key in self.keys]) - self._centre) / self._scale
+        units = rng.uniform(size=(count, self.size))
+        values = self._cubes[0].values(units)
+        columns = np.column_stack([values[key] for key in self.keys])
+        if not np.isfinite(columns).all():
+            raise CannotSample("a prior's rescale fails, or gives no number")
+        columns[:, self._joint] = units[:, self._joint]
+        points = (columns - self._centre) / self._scale
         return points[self.allows(points)]
+
+
+def _needs(prior: Any) -> Sequence[str]:
+    return getattr(prior, "required_variables", ())
+
+
+def _described(prior: Any, key: str, keys: Sequence[str]) -> Any:
+    """Return a copy of a prior whose rescale is one to one, or raise if it reaches beyond ``keys``."""
+    joint = isinstance(prior, JointPrior)
+    if set(prior.dist.names if joint else _needs(prior)) - set(keys):
+        raise CannotSample(
+            f"the prior on {key} involves a parameter that is extrinsic or in the source frame"
+        )
+    if joint:
+        if getattr(prior.dist, "nmodes", 1) > 1:
+            raise CannotSample(f"the prior on {key} is a mixture, whose rescale picks a mode at random")
+        return prior
+    prior = copy.deepcopy(prior)
+    if getattr(prior, "equal_mass", False):  # this folds the unit interval, and leaves the density as it is
+        prior.equal_mass = False
+    return prior

@@ -26,7 +26,13 @@ def detector_products(
     """Return each detector's ⟨d|h⟩, conjugated as in bilby, and its ⟨h|h⟩."""
     # The source holds its own distance. With this one fixed, the last integrands serve a new distance too.
     template = template._replace(extrinsic=template.extrinsic._replace(distance=1.0))
-    data, power = evaluator.integrands(template, curve)
+    return by_detector(evaluator.integrands(template, curve))
+
+
+def by_detector(
+    integrands: Integrands,
+) -> tuple[Complex[np.ndarray, "detector"], Float[np.ndarray, "detector"]]:
+    data, power = integrands
     overlaps = data.sum(1)
     return overlaps.real - 1j * overlaps.imag, np.maximum(power[len(power) // 2].sum(1), 0.0)
 
@@ -34,6 +40,9 @@ def detector_products(
 def detector_log_likelihoods(evaluator: Evaluator, template: Template) -> list[float]:
     """Return each detector's lnL, marginalised as the network's is."""
     (data, power), at = evaluator.integrands(template), template.extrinsic
+    if not evaluator.kernel.marginalisation.sums:
+        powers = power[len(power) // 2].sum(1)
+        return evaluator.kernel.marginalisation.from_products(data.sum(1), powers, at.distance).tolist()
     with one_thread():
         return [
             float(

@@ -1,4 +1,4 @@
-"""A quick redshift for surveys of source-frame masses.
+"""Quick conversions between redshift and distances, for source-frame masses.
 
 bilby's conversions take 3 ms to solve for z at each distance, but use a redshift that they are given.
 """
@@ -11,10 +11,34 @@ from typing import Any
 
 import numpy as np
 from bilby.gw import conversion
+from bilby.gw.cosmology import get_cosmology
 from scipy.interpolate import CubicSpline
 
 # A user's conversion is called with and without the redshift at this many points, to see that it agrees.
 _CHECKS = 4
+
+
+def log_spline(given: str, wanted: str) -> CubicSpline:
+    """Return one of ``redshift``, ``luminosity_distance`` and ``comoving_distance`` against another.
+
+    Both are logarithms, with distances in Mpc, in bilby's present cosmology. It is good to about 1e-10.
+    """
+    return _log_spline(given, wanted, repr(get_cosmology()))
+
+
+def redshift_at(distance: Any) -> Any:
+    return np.exp(log_spline("luminosity_distance", "redshift")(np.log(distance)))[()]
+
+
+@functools.lru_cache(8)
+def _log_spline(given: str, wanted: str, cosmology: str) -> CubicSpline:
+    # Distance is proportional to a small redshift, so few nodes are needed there.
+    redshifts = np.r_[np.geomspace(1e-16, 1e-4, 200, endpoint=False), np.geomspace(1e-4, 1e3, 1000)]
+    columns = (
+        redshifts if name == "redshift" else getattr(conversion, f"redshift_to_{name}")(redshifts)
+        for name in (given, wanted)
+    )
+    return CubicSpline(*map(np.log, columns))
 
 
 def solves_for_redshift(names: Collection[str]) -> bool:
@@ -33,17 +57,11 @@ class WithRedshift:
         distance = sample["luminosity_distance"]
         if not self._agrees or (self._checks_left and np.ndim(distance)):
             return self._function(sample)
-        result = self._function({**sample, "redshift": np.exp(self._spline(np.log(distance)))[()]})
+        result = self._function({**sample, "redshift": redshift_at(distance)})
         if self._checks_left:
             quick, result = result, self._function(sample)
             self._agrees, self._checks_left = _same(quick, result), self._checks_left - 1
         return result
-
-    @functools.cached_property
-    def _spline(self) -> CubicSpline:
-        """ln z against ln(distance / Mpc), in bilby's cosmology."""
-        redshifts = np.geomspace(1e-16, 1e3, 400)
-        return CubicSpline(np.log(conversion.redshift_to_luminosity_distance(redshifts)), np.log(redshifts))
 
 
 def _same(quick: Any, exact: Any) -> bool:

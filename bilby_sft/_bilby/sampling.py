@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,19 @@ from .._errors import CannotSample, FullGridOnly
 from .._evaluator.unprojected import Unprojector
 from .._kernel.call import Extrinsic
 from .._marginalise.distance import DistanceMarginalisation
-from .._marginalise.phase import phase_marginalised
 from .._planning.request import Request, shared_band
-from .._posterior.extrinsic import Integral
-from .._posterior.mixture import Points
 from .._posterior.network import Network
-from .._posterior.problem import Problem
+from .._posterior.problem import COSINE, PSI, TIME, Problem
 from .._posterior.series import Basis, Series
 from .._version import __version__
 from . import post_processing
 from .analysis import Analysis
+from .completion import Completion
 from .distance import distance_marginalisation
 from .extrinsic_prior import Columns, ExtrinsicPrior, Parameter
 from .intrinsic_prior import IntrinsicPrior
 from .priors import copy_of, fixed_values, is_bilbys, is_given
+from .stand_in import StandIn, source_frame_masses
 from .survey import sources_in_prior
 
 _LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with it.
@@ -37,18 +35,7 @@ _MOST_INTRINSIC = 8
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
 _CONSTRAINT_PROBES = 5000
-
-
-@dataclass(frozen=True)
-class _Distance:
-    """The average over phase and distance, or over phase alone at a fixed distance."""
-
-    integral: DistanceMarginalisation | None
-
-    def __call__(self, overlap: np.ndarray, power: np.ndarray, distance: float) -> np.ndarray:
-        if self.integral is None:
-            return phase_marginalised(overlap, power)
-        return self.integral(overlap, power, distance)
+_METHOD = 2  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
 class Sampling:
@@ -71,18 +58,31 @@ class Sampling:
             time_name=f"{reference}_time" if reference in names else "geocent_time",
             time_detector=names.index(reference) if reference in names else None,
         )
-        self._distance = Parameter.among(priors, "luminosity_distance")
+        self._fixed, stand_in = fixed_values(priors), StandIn(priors, extrinsic.parameters)
+        if "luminosity_distance" in analysis.templates.held and source_frame_masses(priors):
+            raise CannotSample(
+                "distance is marginalised, but with source-frame masses it changes the waveform"
+            )
+        own_priors, priors, self._distance = priors, stand_in.priors, stand_in.distance
         others = [*extrinsic.parameters, self._distance]
         keys = [key for key in priors.non_fixed_keys if key not in {one.name for one in others}]
         keys = [key for key in keys if is_given(priors, key)]
-        _check_intrinsic(keys, priors)
+        if not 0 < len(keys) <= _MOST_INTRINSIC:
+            raise CannotSample(
+                f"{len(keys)} intrinsic parameters are free, and it takes 1 to {_MOST_INTRINSIC}"
+            )
 
-        self._fixed = {**fixed_values(priors), **{one.name: float(one.prior.rescale(0.5)) for one in others}}
-        distance, merger = self._fixed["luminosity_distance"], extrinsic.middle - request.origin
-        face_on = {extrinsic.inclination.name: float(extrinsic.inclination.name != "theta_jn"), "phase": 0.0}
+        medians = {one.name: float(one.prior.rescale(0.5)) for one in others}
+        distance, merger = medians["luminosity_distance"], extrinsic.middle - request.origin
+        face_on = {
+            key: value for key, value in {**fixed_values(priors), **medians}.items() if key != "delta_phase"
+        }
+        face_on.update(
+            {extrinsic.inclination.name: float(extrinsic.inclination.name != "theta_jn"), "phase": 0.0}
+        )
         placed = Extrinsic(0.0, 0.0, 0.0, merger, merger, 0.0, distance)
         generator = analysis.templates.generator
-        self._intrinsic = IntrinsicPrior(priors, keys, self._fixed, generator, face_on, placed)
+        self._intrinsic = IntrinsicPrior(priors, keys, medians, generator, face_on, placed)
         self._check_constraints(others)
 
         half = (extrinsic.time.high - extrinsic.time.low) / 2
@@ -97,29 +97,15 @@ class Sampling:
         if request.times is not None:
             time["geocent_time"] = request.origin
         extrinsic.orient(lambda sky: likelihood.get_sky_frame_parameters({**sky, **time}), network.positions)
-        self._average = _Distance(self._distance_integral())
-        self.problem = Problem(
-            unprojector, network, self._intrinsic, extrinsic, half + delay, distance, self._average
+        self._completion = Completion(
+            self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance
         )
-        probed = self._probe()
-        described = repr((__version__, sorted(map(repr, priors.items())), np.round(probed, 6).tolist()))
+        self.problem = Problem(
+            unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
+        )
+        probed = np.round(self._probe(distance), 6).tolist()
+        described = repr((__version__, _METHOD, sorted(map(repr, own_priors.items())), probed))
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()
-
-    def rows(
-        self, points: Points, integral: Integral, rng: np.random.Generator
-    ) -> tuple[Columns, np.ndarray]:
-        """Draw distance and phase. Return every free parameter, and lnL there with nothing marginalised."""
-        size, reference = np.abs(integral.overlap), self.problem.distance
-        distances = np.full(len(points), reference)
-        if self._average.integral is not None:
-            distances = self._average.integral.draw(
-                size, integral.power, reference, rng.uniform(size=len(size))
-            )
-        scale = reference / distances
-        misses = rng.vonmises(0.0, size * scale)
-        values = self._values(points, integral.point, misses - np.angle(integral.overlap), rng)
-        values["luminosity_distance"] = distances
-        return values, size * scale * np.cos(misses) - integral.power * scale**2 / 2
 
     def exact_products(self, values: Columns, row: int) -> tuple[complex, float]:
         """Return the likelihood's own ⟨d|h⟩ and ⟨h|h⟩ at one row."""
@@ -141,13 +127,6 @@ class Sampling:
         step = request.times.step
         return {"time_jitter": (values["geocent_time"] - request.origin + step / 2) % step - step / 2}
 
-    def _values(
-        self, points: Points, placed: np.ndarray, turns: np.ndarray, rng: np.random.Generator
-    ) -> Columns:
-        nodes = self.problem.network.nodes
-        delays = self.problem.network(placed, np.zeros(nodes), np.ones(nodes))[1]
-        return {**self._intrinsic.values(points), **self._extrinsic.values(placed, turns, delays, rng)}
-
     def _distance_integral(self) -> DistanceMarginalisation | None:
         known = self._analysis.evaluator.request.distance
         if isinstance(known, DistanceMarginalisation) and known.phase:
@@ -165,21 +144,24 @@ class Sampling:
         inside = self._intrinsic.unconstrained_density(spread) > 0
         moved = {key: np.r_[column, column][inside] for key, column in moved.items()}
         if (self._intrinsic.allows(spread[inside]) != self._intrinsic.allows(spread[inside], moved)).any():
-            raise CannotSample("a constraint depends on an extrinsic parameter")
+            raise CannotSample("the priors' own test of constraints depends on an extrinsic parameter")
 
-    def _probe(self) -> list[complex]:
+    def _probe(self, distance: float) -> list[complex]:
         """Compare inner products with the likelihood's own at points of the prior, and return them."""
         problem, rng, found = self.problem, np.random.default_rng(0), []
         points, placed = problem.intrinsic.draw(_PROBES, rng), problem.extrinsic.draw(_PROBES, rng)
         turns = rng.uniform(0, math.tau, _PROBES)
-        values = self._values(points, placed, turns, rng)
-        values["luminosity_distance"] = self._distance.draw(_PROBES, rng)
-        for row, waveform in enumerate(problem.waveforms(points)):
+        distances = self._distance.draw(_PROBES, rng)
+        values = self._completion.own(points, placed, turns, distances, rng)
+        basis = None
+        for row, waveform in enumerate(problem.waveforms(points, _PROBE_TOLERANCE / 30)):
             if waveform is None or not waveform.power.any():
                 continue
-            series = Series(problem.network, Basis.of(problem, waveform, 10.0), [waveform])
-            (overlap,), (power,), _ = series.products(placed[[row]])
-            scale = problem.distance / values["luminosity_distance"][row]
+            basis = basis or Basis.of(problem, waveform, 10.0)
+            series = Series(problem.network, basis, [waveform])
+            point = placed[[row]]
+            (overlap,), (power,) = series.products(point, point[:, TIME]).at(point[:, PSI], point[:, COSINE])
+            scale = distance / distances[row]
             overlap, power = overlap * scale * np.exp(1j * turns[row]), power * scale**2
             exact, exact_power = self.exact_products(values, row)
             allowed = _PROBE_TOLERANCE * (abs(exact) + math.sqrt(exact_power))
@@ -207,14 +189,6 @@ def _check_analysis(likelihood: Any, analysis: Analysis, priors: PriorDict) -> N
     stock = [PriorDict.rescale, ConditionalPriorDict.rescale]
     if type(priors).rescale not in stock or not all(map(is_bilbys, [priors.ln_prob, priors.prob])):
         raise CannotSample(f"{type(priors).__name__} draws or weights its points in its own way")
-
-
-def _check_intrinsic(keys: list[str], priors: Mapping[str, Any]) -> None:
-    if not 0 < len(keys) <= _MOST_INTRINSIC:
-        raise CannotSample(f"{len(keys)} intrinsic parameters are free, and it takes 1 to {_MOST_INTRINSIC}")
-    given = [key for key in priors if is_given(priors, key)]
-    if any(key.endswith("_source") for key in given) and not priors["luminosity_distance"].is_fixed:
-        raise CannotSample("with source-frame masses, the distance changes the waveform")
 
 
 def _unprojector(

@@ -50,7 +50,7 @@ class Evaluator:
         self._call.compile()
         self._resolvers = [Compiled(function, self.kernel, self.size) for function in (_bare, _projected)]
         self.direct = DirectSum(request, self.plan)
-        self._last: tuple[Template | None, Integrands | None] = None, None
+        self._last: tuple[Template | None, float, Integrands | None] = None, math.nan, None
 
     def pack(self, template: Template) -> Float[np.ndarray, "value"] | None:
         """Return the kernel's vector, or None for a waveform error that is caught. May raise `OffTrack`."""
@@ -67,15 +67,19 @@ class Evaluator:
 
     def integrands(self, template: Template, curve: int | None = None) -> Integrands:
         """Return what `evaluate` does, in NumPy, with one of the marginalised calibration curves or none."""
-        known, integrands = self._last  # bilby's post-processing asks once per detector
+        curves, integrands = self._grid_sum(CurveSum), self.remembered(template)[1]
+        return integrands if curves is None or curve is None else curves.pick(integrands, curve)
+
+    def remembered(self, template: Template) -> tuple[float, Integrands]:
+        """Return lnL and its integrands. The last are kept, since post-processing asks once per detector."""
+        known, value, integrands = self._last
         if integrands is None or template != known:
             result = self._evaluate(template)
             if result is None:
                 raise _failed(template)
-            integrands = jax.tree.map(np.asarray, result[1])
-            self._last = template, integrands
-        curves = self._grid_sum(CurveSum)
-        return integrands if curves is None or curve is None else curves.pick(integrands, curve)
+            value, integrands = result[0], jax.tree.map(np.asarray, result[1])
+            self._last = template, value, integrands
+        return value, integrands
 
     def products(self, template: Template, projected: bool = True, curve: int | None = None) -> Products:
         """Return the products of each harmonic and polarisation. It raises `OffTrack` outside the SFTs.

@@ -5,7 +5,9 @@ They are valid for one harmonic, and for shifts in time within the request's tim
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,9 @@ from .._kernel.call import VALID, Extrinsic, Kernel, resolve
 from .._kernel.inner_products import integrands
 from .._planning.planner import make_plan
 from .._planning.request import Request
+from .._waveforms.frequency_domain import FrequencyDomainInput, FrequencyDomainWaveform
+from .._waveforms.interpolation import Interpolation
+from .._waveforms.protocol import WaveformInput
 from .._xla.runtime import Compiled, scratch
 from .build import build
 from .template import Template
@@ -40,13 +45,31 @@ class Unprojector:
         self._size = len(Extrinsic._fields) + self._input.size
         self._call = Compiled(_unprojected, kernel, self._size)
         self._call.compile()
+        self._interpolation, waveform = None, request.waveform
+        if isinstance(waveform, FrequencyDomainWaveform) and waveform.plain:
+            rising = cast(FrequencyDomainInput, self._input).frequencies
+            weights = np.abs(kernel.tables.weights).sum(0)
+            weights = np.bincount(rising.searchsorted(self.frequencies), weights, len(rising))
+            if Interpolation.pays(rising):
+                self._interpolation = Interpolation(waveform.prepare, rising, weights / weights.max())
 
-    def __call__(self, template: Template) -> Unprojected | None:
-        """Return None for a waveform error that is caught, or a template that the SFTs do not hold."""
+    def __call__(self, template: Template, tolerance: float) -> Unprojected | None:
+        """Return None for a waveform error that is caught, or a template that the SFTs do not hold.
+
+        ``tolerance`` is the relative error that is allowed in the waveform, to make it sooner.
+        """
+        if self._interpolation is not None:
+            evaluate = partial(self._interpolation, tolerance)
+            quick = replace(cast(FrequencyDomainInput, self._input), evaluate=evaluate)
+            if made := self._make(quick, template):
+                return made
+        return self._make(self._input, template)
+
+    def _make(self, waveform_input: WaveformInput, template: Template) -> Unprojected | None:
         values, head = scratch(self._size), len(Extrinsic._fields)
         values[:head] = template.extrinsic
         try:
-            if not self._input.pack(template.source, values[head:]):
+            if not waveform_input.pack(template.source, values[head:]):
                 return None
         except OffTrack:
             return None

@@ -65,17 +65,19 @@ class Arrivals:
         before, middle, after = (first[rows, best + n] for n in (-1, 0, 1))
         offset = np.clip((after - before) / (2 * np.maximum(2 * middle - before - after, 1e-9)), -1, 1)
         # The squared SNR of the loudest coincidence, and its time at the first site.
-        self.score = total[rows, best] + np.maximum((after - before) * offset / 4, 0)
+        self.score = (total[rows, best] + np.maximum((after - before) * offset / 4, 0)).astype(float)
         self.peak = self._times[best] + offset * step
 
     def proposals(self) -> tuple[Histograms, Histograms | None]:
         """Return the laws of the time at the first site, and of that at the second before any condition."""
         loudest = self._ordered.max(axis=2, keepdims=True)
-        first, *others = np.exp(np.minimum(_BETA, _SHARPEST / (loudest + 1e-9)) * self._ordered / 2)
+        logs = np.minimum(_BETA, _SHARPEST / (loudest + 1e-9)) / 2 * self._ordered
+        first, *others = np.exp(logs)
         for other, lags in zip(others, self._sites.lags, strict=True):
             first = first * np.maximum(self._over_lags(uniform_filter1d, other, lags), 1.0)
+            first /= first.max(axis=1, keepdims=True)  # or many sites would overflow
         first = first * self._allowed
-        first += first.sum(1, keepdims=True) * _FLAT_SHARE * self._allowed / self._allowed.sum()
+        first += first.sum(1, keepdims=True) * (_FLAT_SHARE / int(self._allowed.sum())) * self._allowed
         # The prior's tails lie beyond its draws, and every time must be possible.
         first += first.mean(1, keepdims=True) * _FLAT_SHARE**2
         start = self._times[0] - 0.5 / self._rate
@@ -95,7 +97,7 @@ class Histograms:
 
     def __init__(self, weights: Float[np.ndarray, "row time"], start: float, rate: float) -> None:
         self._start, self._rate = start, rate
-        self._shares = weights / weights.sum(1, keepdims=True)
+        self._shares = weights / weights.sum(1, float, keepdims=True)
         # The rows are laid end to end, so row n's distribution runs from n to n + 1.
         self._below = np.r_[0.0, np.cumsum(self._shares)[:-1]]
         self._rows = np.arange(len(weights))[:, None]

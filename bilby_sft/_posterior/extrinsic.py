@@ -1,11 +1,12 @@
 """The likelihood of one waveform, averaged over sky, orientation, time, phase and distance.
 
 Phase and distance are integrated exactly. The other five are summed by importance sampling, with fresh
-points for each waveform, so the estimate has no bias whatever the proposal. That is a mixture of two parts:
-one follows the waveform's own arrival times, and one is trained on the posterior.
+points for each waveform, so the estimate has no bias whatever the proposal. For sky and time that is a
+mixture of two parts: one follows the waveform's own arrival times, and one is trained on the posterior.
+The orientation is then drawn given those.
 
-The proposal's coordinates are the cosine of the angle from the baseline of the two loudest sites, the
-azimuth about it, ψ, cos ι, and the time at the first site less that of the waveform's peak there.
+The coordinates are the cosine of the angle from the baseline of the two loudest sites, the azimuth about
+it, and the time at the first site less that of the waveform's peak there.
 """
 
 from __future__ import annotations
@@ -15,23 +16,28 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from .arrivals import Arrivals, Sites
 from .mixture import Mixture, Points
 from .network import angles_of, directions
-from .problem import COSINE, DEC, PSI, RA, TIME, Extrinsics, Problem
+from .orientation import orient
+from .problem import COSINE, DEC, PSI, RA, TIME, Extrinsics, Problem, Samples
 from .series import Basis, Series
-from .weights import Vector, effective_number, resample, tempering
+from .weights import Vector, effective_number, pick, resample, tempering
 
 _FROM_PRIOR = 0.25  # share of the untrained part's directions that ignores the second site's times
-_BATCH_POINTS = 4096  # of all waveforms together. More would leave the processor's cache.
+_BATCH_POINTS, _BATCH = 4096, 32  # of all waveforms together, and those. More would leave the cache.
 # Training: points in a round, the effective number that a fit is given, and the most rounds.
-_TRAINING_POINTS, _FITTED_POINTS, _MOST_ROUNDS = 20_000, 2000, 40
-_NEAR_PEAK = 4e-3  # s. Later and earlier times are left to the untrained part.
-# Each waveform gets enough points for this effective number, within these limits.
-_EFFECTIVE_POINTS, _POINTS = 16, (96, 1024)
+_TRAINING_POINTS, _FITTED_POINTS, _MOST_ROUNDS = 20_000, 1500, 40
+_TRAINING_SHARE, _EFFICIENT = 0.6, 0.15  # the trained part's, and an efficiency that ends the training
+_FLATTENING = 0.25  # the fit is to a likelihood with this much less than the power one, to keep faint modes
+_NEAR_PEAK = 0.4  # over the signal's bandwidth. Later and earlier times are left to the untrained part.
+# A waveform costs as much as c points. If a share e of its n points is effective, a sample costs
+# (c + n)(1 + 1/(n e)), which is least at n = √(c / e).
+_WAVEFORM_COST, _POINTS = 350, (48, 1024)
+_CANDIDATES = 16  # whole samples for each waveform, if they have weights
 
 
 @dataclass(frozen=True)
@@ -44,13 +50,13 @@ class Proposal:
 
 
 class Integral(NamedTuple):
-    """For each waveform: its average lnL, and one extrinsic point drawn from its posterior."""
+    """For each waveform: the ln of its average likelihood, and one draw from its extrinsic posterior."""
 
     log_likelihood: Vector  # −∞ if there is no waveform
     score: Vector  # as in `Arrivals`. It is NaN if there is no waveform.
     point: Extrinsics
-    overlap: Complex[np.ndarray, "point"]  # ⟨d|h⟩ there, at zero phase and `Problem.distance`
-    power: Vector
+    row: Float[np.ndarray, "point name"]  # the whole sample there, as in `Samples`
+    row_log_likelihood: Vector
 
 
 class _Draws(NamedTuple):
@@ -59,6 +65,7 @@ class _Draws(NamedTuple):
     coordinates: np.ndarray
     points: np.ndarray
     logs: np.ndarray  # of the weights
+    log_likelihood: np.ndarray
     trained: np.ndarray  # the trained part's share of the proposal's density
     overlap: np.ndarray
     power: np.ndarray
@@ -66,67 +73,97 @@ class _Draws(NamedTuple):
 
 def integrate(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Integral:
     """Make each intrinsic point's waveform, and integrate over the rest."""
-    rng, count, size = np.random.default_rng(seed), len(points), max(_BATCH_POINTS // proposal.count, 1)
-    result = Integral(
-        np.full(count, -np.inf), np.full(count, np.nan), np.zeros((count, 5)), *np.zeros((2, count), complex)
+    rng, count, size = np.random.default_rng(seed), len(points), min(_BATCH_POINTS // proposal.count, _BATCH)
+    found = Integral(
+        np.full(count, -np.inf), np.full(count, np.nan), np.zeros((count, 5)), *np.zeros((2, count))
     )
+    tries = _CANDIDATES if problem.completion.weighted else 1
+    placed, products = np.zeros((count, tries, 5)), np.zeros((2, count, tries), complex)
     for start in range(0, count, size):
-        made = {
-            start + n: one for n, one in enumerate(problem.waveforms(points[start : start + size])) if one
-        }
+        waveforms = problem.waveforms(points[start : start + size], proposal.basis.tolerance)
+        made = {start + n: one for n, one in enumerate(waveforms) if one}
         if not made:
             continue
         series, rows = Series(problem.network, proposal.basis, list(made.values())), list(made)
         arrivals = Arrivals(series, proposal.sites)
         draws = _draw(problem, proposal, series, arrivals, proposal.count, rng)
-        # The largest of ln w plus a Gumbel variate is a draw in proportion to w.
-        picked = np.arange(len(rows)), np.argmax(draws.logs + rng.gumbel(size=draws.logs.shape), axis=1)
-        found = logsumexp(draws.logs, axis=1) - math.log(proposal.count), arrivals.score
-        for column, values in zip(
-            result, (*found, draws.points[picked], draws.overlap[picked], draws.power[picked]), strict=True
-        ):
-            column[rows] = values
-    return result._replace(power=result.power.real)
+        found.log_likelihood[rows] = logsumexp(draws.logs, axis=1) - math.log(proposal.count)
+        found.score[rows], picked = arrivals.score, pick(draws.logs, tries, rng)
+        placed[rows], products[:, rows] = draws.points[picked], (draws.overlap[picked], draws.power[picked])
+    return _completed(problem, points, found, placed, products, rng)
+
+
+def _completed(
+    problem: Problem,
+    points: Points,
+    found: Integral,
+    placed: Float[np.ndarray, "point try 5"],
+    products: np.ndarray,
+    rng: np.random.Generator,
+) -> Integral:
+    """Make whole samples of the tries, and keep one by its weight. The mean weight corrects the average."""
+    served, tries = np.isfinite(found.log_likelihood), placed.shape[1]
+    found = found._replace(row=np.zeros((len(points), len(problem.completion.names))))
+    if served.any():
+        placed, (overlap, power) = placed[served], products[:, served].reshape(2, -1)
+        repeated = np.repeat(points[served], tries, axis=0)
+        drawn = problem.completion.draw(repeated, placed.reshape(-1, 5), overlap, power.real, rng)
+        samples = Samples._make(column.reshape(-1, tries, *column.shape[1:]) for column in drawn)
+        with np.errstate(divide="ignore"):
+            kept = pick(np.log(samples.weights), 1, rng)
+            found.log_likelihood[served] += np.log(samples.weights.mean(axis=1))
+        for column, values in zip(found[2:], (placed, *samples[:2]), strict=True):
+            column[served] = values[kept][:, 0]
+    return found
 
 
 def train(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Proposal:
-    """Fit the proposal to these waveforms' extrinsic posteriors, each with the same weight.
+    """Fit the proposal to these waveforms' posteriors on sky and time, each with the same weight.
 
     Each round fits draws whose weights are raised to a power β, until β = 1 leaves enough of them.
     """
     rng, free = np.random.default_rng(seed), _free(problem)
-    series = Series(problem.network, proposal.basis, [one for one in problem.waveforms(points) if one])
+    waveforms = problem.waveforms(points, proposal.basis.tolerance)
+    series = Series(problem.network, proposal.basis, [one for one in waveforms if one])
     arrivals, count, best = Arrivals(series, proposal.sites), _TRAINING_POINTS // series.count, 0.0
     for number in range(_MOST_ROUNDS):
+        proposal = replace(proposal, share=_TRAINING_SHARE * (proposal.trained is not None))
         draws = _draw(problem, proposal, series, arrivals, count, rng)
-        served = np.isfinite(draws.logs).any(axis=1, keepdims=True)
-        logs = (draws.logs - np.where(served, logsumexp(draws.logs, axis=1, keepdims=True), 0)).ravel()
-        efficiency, beta = effective_number(logs) / logs.size, tempering(logs, _FITTED_POINTS)
+        logs, flattened = (
+            _by_waveform(draws.logs),
+            _by_waveform(draws.logs - _FLATTENING * draws.log_likelihood),
+        )
+        efficiency, beta = effective_number(logs) / logs.size, tempering(flattened, _FITTED_POINTS)
         # Stop after one fit at the least, once a round gains little. Early rounds are too noisy to tell.
-        if number and beta > 0.5 and efficiency < 1.3 * best:
+        if number and beta > 0.7 and (efficiency < 1.3 * best or efficiency > _EFFICIENT):
             break
-        best, share = max(best, efficiency), 0.9
-        if proposal.trained is not None and beta > 0.5:
-            share = float(np.clip(_best_share(logs, draws.trained.ravel(), proposal.share), 0.2, 0.9))
-        chosen = draws.coordinates.reshape(-1, 5)[np.unique(resample(beta * logs, _FITTED_POINTS, rng))]
-        chosen = chosen[np.abs(chosen[:, TIME]) < _NEAR_PEAK][:, free]
+        best = max(best, efficiency)
+        chosen = draws.coordinates.reshape(-1, 3)[np.unique(resample(beta * flattened, _FITTED_POINTS, rng))]
+        chosen = chosen[np.abs(chosen[:, -1]) < _NEAR_PEAK / proposal.basis.bandwidth][:, free]
         if len(chosen) < 50:
             break
-        trained = Mixture.fit(chosen, np.diag(chosen.std(0)), 1e-5, rng)
-        proposal = replace(proposal, trained=trained, share=share)
-    return replace(proposal, count=int(np.clip(_EFFECTIVE_POINTS / max(efficiency, 1e-9), *_POINTS)))
+        proposal = replace(proposal, trained=Mixture.fit(chosen, np.diag(chosen.std(0)), 1e-5, rng))
+    if proposal.share:
+        proposal = replace(proposal, share=_best_share(logs, draws.trained.ravel(), proposal.share))
+    count = int(np.clip(math.sqrt(_WAVEFORM_COST / max(efficiency, 1e-9)), *_POINTS))
+    return replace(proposal, count=count, trained=proposal.trained if proposal.share else None)
+
+
+def _by_waveform(logs: np.ndarray) -> Vector:
+    """Give each waveform's weights the same sum."""
+    served = np.isfinite(logs).any(axis=1, keepdims=True)
+    return (logs - np.where(served, logsumexp(logs, axis=1, keepdims=True), 0)).ravel()
 
 
 def _best_share(logs: Vector, trained: Vector, share: float) -> float:
     """Return the trained part's share at which the weights would have had the least variance."""
-    shares, squares = np.linspace(0.1, 0.9, 9)[:, None], np.exp(2 * (logs - logs.max()))
+    shares, squares = np.linspace(0.15, 0.85, 8)[:, None], np.exp(2 * (logs - logs.max()))
     ratios = shares * trained / share + (1 - shares) * (1 - trained) / (1 - share)
-    return shares[np.argmin((squares / ratios).sum(1)), 0]
+    return float(shares[np.argmin((squares / ratios).sum(1)), 0])
 
 
 def _free(problem: Problem) -> np.ndarray:
-    prior = problem.extrinsic
-    return np.array([prior.free_sky, prior.free_sky, prior.free_psi, prior.free_inclination, True])
+    return np.array([problem.extrinsic.free_sky] * 2 + [True])
 
 
 def _draw(
@@ -146,45 +183,42 @@ def _draw(
     peak, rest = arrivals.peak[:, None], count - trained
 
     drawn = prior.draw(series.count * rest, rng)
-    x, y, z = sites.axes @ directions(drawn[:, RA], drawn[:, DEC]).T
-    untrained = np.column_stack([z, np.arctan2(y, x), drawn[:, PSI:]]).reshape(series.count, rest, 5)
+    x, y, z = (sites.axes @ directions(drawn[:, RA], drawn[:, DEC]).T).reshape(3, series.count, rest)
     times = first.quantile(rng.uniform(size=(series.count, rest)))
-    untrained[..., TIME] = times - peak
+    untrained = np.stack([z, np.arctan2(y, x), times - peak], axis=2)
     if second is not None:
         low, high = (second.cumulative(times[:, :timed] + sign * baseline) for sign in (-1, 1))
         untrained[:, :timed, 0] = (second.quantile(rng.uniform(low, high)) - times[:, :timed]) / baseline
         untrained[:, :timed, 1] = rng.uniform(-math.pi, math.pi, (series.count, timed))
     coordinates = np.concatenate([np.repeat(untrained[:, :1], trained, axis=1), untrained], axis=1)
     if proposal.trained is not None:
-        coordinates[:, :trained, free] = proposal.trained.draw(series.count * trained, rng).reshape(
-            series.count, trained, -1
-        )
+        from_mixture = proposal.trained.draw(series.count * trained, rng)
+        coordinates[:, :trained, free] = from_mixture.reshape(series.count, trained, -1)
 
-    flat = coordinates.reshape(-1, 5)
-    inside = (np.abs(flat[:, [0, 1, PSI, COSINE]] - [0, 0, math.pi / 4, 0]) <= _HALF_RANGES).all(axis=1)
+    flat, points = coordinates.reshape(-1, 3), np.empty((math.prod(shape), 5))
+    inside = (np.abs(flat[:, 0]) <= 1 + 1e-12) & (np.abs(flat[:, 1]) <= math.pi)
     vectors = directions(flat[:, 1], np.arcsin(np.clip(flat[:, 0], -1, 1))) @ sites.axes
-    times = coordinates[..., TIME] + peak
-    geocentre = times.ravel() + vectors @ sites.position
-    points = np.column_stack([*angles_of(vectors), flat[:, PSI], flat[:, COSINE].clip(-1, 1), geocentre])
-    overlap, power, delays = series.products(points)
+    times = coordinates[..., -1] + peak
+    (points[:, RA], points[:, DEC]), points[:, TIME] = (
+        angles_of(vectors),
+        times.ravel() + vectors @ sites.position,
+    )
+    oriented = orient(series.products(points, points[:, TIME]), prior, rng)
+    points[:, PSI], points[:, COSINE], overlap, power, weights = oriented
 
-    sky, orientation = prior.sky_density(points), prior.orientation_density(points)
-    target = inside * sky * orientation * prior.time_density(points, delays)
+    sky = prior.sky_density(points)
     density = (rest - timed) * sky.reshape(shape)
     if second is not None:
         within = second.cumulative(times + baseline) - second.cumulative(times - baseline)
         lagged = second.density(times + baseline * coordinates[..., 0])
         density = density + timed * baseline * lagged / (math.tau * np.maximum(within, 1e-300))
-    density = (density * first.density(times)).ravel() * orientation
+    density = (density * first.density(times)).ravel()
     of_trained = trained * proposal.trained.density(flat[:, free]) if proposal.trained else 0 * density
     density = (density + of_trained + 1e-300) / count
 
-    logs, (kept,) = np.full(len(points), -np.inf), np.nonzero(target > 0)
-    logs[kept] = np.log(target[kept] / density[kept])
-    logs[kept] += problem.marginalise(np.abs(overlap[kept]), power[kept], problem.distance)
-    columns = logs, of_trained / count / density, overlap, power
+    target = inside * sky * weights * prior.time_density(points)
+    logs, values, (kept,) = np.full(len(points), -np.inf), np.zeros(len(points)), np.nonzero(target > 0)
+    values[kept] = problem.completion.marginalise(np.abs(overlap[kept]), power[kept])
+    logs[kept] = np.log(target[kept] / density[kept]) + values[kept]
+    columns = logs, values, of_trained / count / density, overlap, power
     return _Draws(coordinates, points.reshape(*shape, 5), *(column.reshape(shape) for column in columns))
-
-
-# Of the two sky coordinates, ψ and cos ι, with room for the rounding of a fixed value.
-_HALF_RANGES: Float[np.ndarray, "4"] = np.array([1, math.pi, math.pi / 4, 1]) + 1e-12

@@ -18,7 +18,7 @@ from .arrivals import Sites
 from .extrinsic import Integral, Proposal, integrate, train
 from .mixture import Mixture, Points
 from .problem import Problem
-from .ridge import Ridge, square_root
+from .ridge import ROUGH, Matrices, Ridge, square_root
 from .search import Found, metrics_at
 from .series import Basis
 from .weights import Vector, effective_number, normalised, resample, tempering
@@ -62,7 +62,7 @@ class Start:
         self._score = max(found.scores[0], _FAINTEST)
         relevant = found.scores > found.scores[0] - _RELEVANT
         peaks, scores = found.points[relevant], found.scores[relevant]
-        (best,) = problem.waveforms(peaks[:1])
+        (best,) = problem.waveforms(peaks[:1], ROUGH)
         assert best is not None
         untrained = Proposal(Basis.of(problem, best, self._score**0.5), Sites.of(problem, found.loudness))
         self.extrinsic = train(problem, peaks[scores > scores[0] - 6], int(rng.integers(2**63)), untrained)
@@ -169,7 +169,7 @@ class Start:
 
     def _kernels(self, points: Points, scores: Vector) -> list[Part]:
         """Return the Fisher matrix's law at each point, no wider than the prior."""
-        found = metrics_at(points, self.found.steps, self._workers, self._rng)
+        found = self._metrics(points)
         precisions = np.maximum(scores, _FAINTEST)[:, None, None] * found + np.eye(points.shape[1])
         straight, precisions = self._ridge.straighten(points), self._ridge.transform(points, precisions)
         return [
@@ -188,9 +188,12 @@ class Start:
             density = density + _ROUND / _KERNELS * self._columns(points, kernels[-1:])[:, 0]
         return kernels
 
+    def _metrics(self, points: Points) -> Matrices:
+        return metrics_at(points, self.found.steps, self._workers, self._rng)[:, 0]
+
     def _fit_ridge(self, points: Points) -> None:
         points = points[:_RIDGE_POINTS]
-        precisions = self._score * metrics_at(points, self.found.steps, self._workers, self._rng)
+        precisions = self._score * self._metrics(points)
         self._ridge = Ridge.fit(points, precisions)
         self._unit = square_root(self._ridge.transform(points, precisions + np.eye(points.shape[1])).mean(0))
 

@@ -14,6 +14,7 @@ Points = Float[np.ndarray, "point parameter"]
 
 _FREEDOM = 8.0  # fewer degrees would be safer, and waste more draws
 _POINTS_PER_LAW, _MOST_LAWS = 80, 24
+_LEAST_LOG = -85.0  # below this a single-precision number is denormal, and slow
 _CHUNK = 1024  # points whose distances from all the laws fit in the processor's cache
 
 
@@ -32,8 +33,8 @@ class Mixture:
         model = GaussianMixture(
             int(np.clip(len(points) // _POINTS_PER_LAW, 1, _MOST_LAWS)),
             reg_covar=finest**2,
-            tol=5e-3,
-            max_iter=40,
+            tol=1e-2,
+            max_iter=25,
             init_params="k-means++",  # plain k-means starts threads, which a forked worker lacks
             random_state=int(rng.integers(2**31)),
         )
@@ -47,10 +48,10 @@ class Mixture:
         return cls(model.weights_, centre + model.means_ @ unit.T, roots)
 
     def draw(self, count: int, rng: np.random.Generator) -> Points:
-        laws = rng.choice(len(self.shares), count, p=self.shares)
+        laws = np.cumsum(self.shares)[:-1].searchsorted(rng.uniform(size=count))
         steps = rng.standard_normal((count, self.means.shape[1]))
         steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, count))[:, None]
-        return self.means[laws] + np.einsum("nij,nj->ni", self.roots[laws], steps)
+        return self.means[laws] + np.einsum("nij,nj->ni", self.roots.take(laws, axis=0), steps)
 
     def density(self, points: Points) -> Float[np.ndarray, "point"]:
         whitening, heights = self._constants
@@ -58,8 +59,10 @@ class Mixture:
         for start in range(0, len(points), _CHUNK):
             chunk = points[start : start + _CHUNK] - self.means[0]
             white = (whitening @ np.vstack([chunk.T, np.ones(len(chunk))])).reshape(size, len(heights), -1)
-            squares = np.einsum("iln,iln->ln", white, white)
-            density[start : start + _CHUNK] = heights @ np.exp(-(_FREEDOM + size) / 2 * np.log(1 + squares))
+            # Single precision is enough from here on, and its logarithms are several times as quick.
+            logs = np.log(np.einsum("iln,iln->ln", white, white).astype(np.float32) + 1)
+            shapes = np.exp(np.maximum(-(_FREEDOM + size) / 2 * logs, _LEAST_LOG))
+            density[start : start + _CHUNK] = heights @ shapes
         return density
 
     @functools.cached_property

@@ -1,14 +1,14 @@
 """What the sampler is given.
 
 The signal in a detector must be h(f) e^{2iφ} [F₊ (1 + cos²ι) / 2 − i F× cos ι] / D, where h depends on the
-intrinsic parameters alone. The priors on those, the sky, ψ, ι, the time, φ and D must be independent.
+intrinsic parameters alone. It draws from independent priors on those, the sky, ψ, ι, the time, φ and D.
+Priors that differ from these give each whole sample a weight.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -36,24 +36,47 @@ class IntrinsicPrior(Protocol):
         """Return the density, which is zero where a constraint fails."""
 
     def templates(self, points: Points) -> list[Template]:
-        """Return face-on templates of zero phase, amid the time prior and at `Problem.distance`."""
+        """Return face-on templates of zero phase, amid the time prior and all at one distance."""
 
 
 class ExtrinsicPrior(Protocol):
     free_sky: bool
-    free_psi: bool
-    free_inclination: bool
+    free_orientation: bool  # both ψ and ι
 
     def draw(self, count: int, rng: np.random.Generator) -> Extrinsics: ...
 
     def sky_density(self, points: Extrinsics) -> Vector:
         """Return the density per steradian, or one for a fixed sky."""
 
-    def orientation_density(self, points: Extrinsics) -> Vector:
-        """Return the density in ψ and cos ι, of those that are free."""
+    def orientations(self, count: int, rng: np.random.Generator) -> tuple[Vector, Vector]:
+        """Draw ψ and cos ι alone."""
 
-    def time_density(self, points: Extrinsics, delays: Float[np.ndarray, "point detector"]) -> Vector:
+    def orientation_density(self, psi: Vector, cosine: Vector) -> Vector:
+        """Return the density in ψ and cos ι, if both are free."""
+
+    def time_density(self, points: Extrinsics) -> Vector:
         """Return the density per second. The prior may be on the time at a detector."""
+
+
+class Samples(NamedTuple):
+    rows: Float[np.ndarray, "point name"]  # every free parameter, as the user's priors name them
+    log_likelihood: Vector  # there, with nothing marginalised
+    weights: Vector  # the user's prior over the one that was drawn from
+
+
+class Completion(Protocol):
+    """Phase and distance. Both methods take inner products at zero phase and at the templates' distance."""
+
+    weighted: bool  # whether the weights differ much from one
+    names: list[str]
+
+    def marginalise(self, size: Vector, power: Vector) -> Vector:
+        """Return lnL averaged over both, from |⟨d|h⟩| and ⟨h|h⟩."""
+
+    def draw(
+        self, points: Points, placed: Extrinsics, overlap: np.ndarray, power: Vector, rng: np.random.Generator
+    ) -> Samples:
+        """Draw both from their posterior."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +86,8 @@ class Problem:
     intrinsic: IntrinsicPrior
     extrinsic: ExtrinsicPrior
     largest_shift: float  # of a signal in any detector from the middle of the time prior, s
-    distance: float  # of the templates, Mpc
-    # lnL averaged over phase and distance, from |⟨d|h⟩|, ⟨h|h⟩ and the distance at which they were taken.
-    marginalise: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+    completion: Completion
 
-    def waveforms(self, points: Points) -> list[Unprojected | None]:
+    def waveforms(self, points: Points, tolerance: float) -> list[Unprojected | None]:
         """Return None for a template that the model cannot make, or that the SFTs do not hold."""
-        return [self.unprojector(template) for template in self.intrinsic.templates(points)]
+        return [self.unprojector(template, tolerance) for template in self.intrinsic.templates(points)]

@@ -20,30 +20,41 @@ from .problem import Problem
 Matrices = Float[np.ndarray, "point parameter parameter"]
 
 # A finite difference changes the phase by about this many rad, with a step within these limits.
-_PHASE_STEP, _STEPS = 0.01, (1e-8, 1e-4)
+_PHASE_STEP, _STEPS = 0.01, (1e-8, 1e-3)
+ROUGH = 0.01  # the relative error of a waveform that only guides the sampler
 _MOST_SHEARS = 3
 _THIN = 16.0  # a direction is sheared if the points' variance along it is this many times the ridge's
 _FURTHEST = 4.0  # standard deviations of the points, beyond which a polynomial is held constant
 
 
-def metrics(problem: Problem, points: Points, seed: int, steps: np.ndarray) -> tuple[Matrices]:
-    """Return g, with time, phase and amplitude free. It is NaN where a waveform is missing."""
+def metrics(
+    problem: Problem, points: Points, seed: int, steps: np.ndarray, bands: Float[np.ndarray, "band bin"]
+) -> tuple[Float[np.ndarray, "point band parameter parameter"]]:
+    """Return g, with time, phase and amplitude free. It is NaN where a waveform is missing.
+
+    Each of ``bands`` multiplies the waveform's amplitude, and gives a metric of its own.
+    """
     frequencies, size = problem.unprojector.frequencies, points.shape[1]
-    result = np.full((len(points), size, size), np.nan)
-    for matrix, point in zip(result, points, strict=True):
-        signed = np.where(problem.intrinsic.density(point + np.diag(steps)) > 0, steps, -steps)
+    result = np.full((len(points), len(bands), size, size), np.nan)
+
+    def inside(moves: np.ndarray) -> np.ndarray:
+        moved = points[:, None] + moves[..., None] * np.eye(size)
+        return problem.intrinsic.density(moved.reshape(-1, size)).reshape(-1, size) > 0
+
+    moves = np.where(inside(steps), steps, -steps)
+    for matrices, point, signed, whole in zip(result, points, moves, map(all, inside(moves)), strict=True):
         stencil = np.vstack([point, point + np.diag(signed)])
-        waveforms = problem.waveforms(stencil[problem.intrinsic.density(stencil) > 0])
-        made = [one for one in waveforms if one]
+        made = [one for one in problem.waveforms(stencil, ROUGH) if one] if whole else []
         if len(made) <= size or not made[0].power.any():
             continue
         weights = np.abs(made[0].power).sum(0)
         # The phase means nothing where the signal has ended.
-        weights = weights * (weights > 1e-9 * weights.max()) / weights.sum()
+        weights = weights * (weights > 1e-9 * weights.max()) * bands**2
+        weights /= weights.sum(axis=1, keepdims=True) + 1e-300
         turns = np.angle(np.array([one.strain for one in made[1:]]) * made[0].strain.conj()).T / signed
-        columns = np.column_stack([np.ones(len(weights)), frequencies, turns]) * np.sqrt(weights)[:, None]
-        rest = np.asarray(np.linalg.qr(columns, mode="r"))[2:, 2:]
-        matrix[:] = rest.T @ rest
+        columns = np.column_stack([np.ones(len(turns)), frequencies, turns]) * np.sqrt(weights)[..., None]
+        rest = np.asarray(np.linalg.qr(columns, mode="r"))[:, 2:, 2:]
+        matrices[:] = rest.swapaxes(1, 2) @ rest
     return (result,)
 
 

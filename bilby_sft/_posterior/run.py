@@ -32,25 +32,27 @@ _UNSERVED = 0.02  # the largest share of the last draw for which the SFTs may ho
 
 @dataclass(frozen=True)
 class Posterior:
-    points: Points  # with equal weights
-    integral: Integral  # holds an extrinsic point for each
+    rows: np.ndarray  # of equal weight, as in `Samples`
+    log_likelihood: Vector
     log_evidence: float
     log_evidence_error: float
     figures: dict[str, Any]
     failures: list[str]  # the checks that it did not pass
+    lost: bool  # whether those suggest that a search missed a peak
 
 
 def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Generator) -> Posterior:
     """Return at least ``wanted`` effective samples, or the last attempt with its failures."""
     streams, searches = rng.spawn(2), []
     starts: list[Start] = []
+    lost = True
     for attempt in range(_ATTEMPTS):
         effort = 2.0**attempt
         for n, stream in enumerate(streams):
             workers.stage(f"start {n + 1}, searching")
             if not attempt:
                 searches.append(Search(problem, workers, stream))
-            found = searches[n].run(effort)
+            found = searches[n].run(effort) if lost else starts[n].found
             workers.stage(f"start {n + 1}, adapting")
             if not attempt:
                 starts.append(Start(problem, found, workers, stream))
@@ -63,6 +65,7 @@ def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Gener
         posterior, draws = _last_draw(problem, starts, wanted, effort, workers, rng)
         if not posterior.failures:
             break
+        lost = posterior.lost
         for start, own in zip(starts, draws, strict=True):
             start.keep(own)
     return replace(posterior, figures={**posterior.figures, "attempts": attempt + 1})
@@ -94,7 +97,7 @@ def _last_draw(
         own.target - np.log(own.total * density)
         for own, density in zip(draws, (densities[0][:split], densities[1][split:]), strict=True)
     ]
-    figures, failures = _checks(starts, draws, alone, logs)
+    figures, failures, lost = _checks(starts, draws, alone, logs)
     if reached < wanted:
         failures.append(f"it has {reached:.0f} effective samples, where {wanted} were wanted")
     # The scatter of a sum over draws, of which those outside the prior add zero.
@@ -102,11 +105,9 @@ def _last_draw(
     integral = Integral._make(column[rows] for column in both.integral)
     _renew_repeats(both.points[rows], integral, rows, starts[0], workers, rng)
     order = rng.permutation(len(rows))
-    integral = Integral._make(column[order] for column in integral)
     figures["effective_samples"] = reached
-    return Posterior(
-        both.points[rows[order]], integral, float(logsumexp(logs)), error, figures, failures
-    ), draws
+    samples = integral.row[order], integral.row_log_likelihood[order]
+    return Posterior(*samples, float(logsumexp(logs)), error, figures, failures, lost), draws
 
 
 def _equal_weights(logs: Vector, wanted: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -141,7 +142,7 @@ def _renew_repeats(
 
 def _checks(
     starts: list[Start], draws: list[Draws], alone: list[Vector], logs: Vector
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[str], bool]:
     """``alone`` holds each start's weights under its own proposal, and ``logs`` those under both."""
     evidences, sizes = [float(logsumexp(own)) for own in alone], [effective_number(own) for own in alone]
     noise, apart = math.sqrt(sum(1 / max(size, 1) for size in sizes)), abs(evidences[0] - evidences[1])
@@ -153,16 +154,19 @@ def _checks(
     unserved = float(np.mean(np.isnan(np.r_[draws[0].integral.score, draws[1].integral.score])))
     coverage = min(start.found.coverage for start in starts)
     loud = min(start.found.scores[0] for start in starts) > LOUD
-    tests = {
-        f"the weights have a heavy tail, with a Pareto k of {shape:.2f}": shape <= _HEAVIEST_TAIL,
+    of_search = {
         f"two starts differ by {apart:.2f} in ln Z": apart <= _EVIDENCE_GAP + min(3 * noise, 0.2),
         f"two starts differ by {gap:.2f} in a cumulative distribution": gap
         <= _MARGINAL_GAP + _CHANCE * noise,
         f"the search saw no loud signal, and covered only {coverage:.0%} of the prior": loud or coverage >= 1,
+    }
+    tests = {
+        f"the weights have a heavy tail, with a Pareto k of {shape:.2f}": shape <= _HEAVIEST_TAIL,
+        **of_search,
         f"{unserved:.0%} of its templates failed or lay outside the SFTs": unserved <= _UNSERVED,
     }
     figures = dict(pareto_k=shape, start_log_evidences=evidences, largest_cdf_gap=gap, unserved=unserved)
-    return figures, [failure for failure, passed in tests.items() if not passed]
+    return figures, [failure for failure, passed in tests.items() if not passed], not all(of_search.values())
 
 
 def _compared(draws: Draws) -> list[Vector]:

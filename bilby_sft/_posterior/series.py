@@ -10,9 +10,10 @@ for waveforms whose track is near the one that the Bⱼ were made for.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -23,12 +24,14 @@ from scipy.interpolate import BSpline
 
 from .._evaluator.unprojected import Unprojected
 from .network import Network
-from .problem import TIME, Extrinsics, Problem
+from .orientation import Polarised
+from .problem import Problem
 
 _ERROR = 0.02  # in lnL, allowed to each approximation here
 _ORDER = 8  # of the B-spline that spreads each bin over the FFT's frequencies
-_TRIAL_POINTS = 48  # extrinsic points whose responses the basis must span
+_TRIAL_POINTS, _MOST_TERMS = 16, 20  # directions whose responses the basis must span, and its size
 _LEADING = 0.15  # a term that is weaker than this, beside the first, adds only noise to a search
+_LOUDEST_IN_32_BITS = 300.0  # SNR. Single precision rounds lnL by about 1e-7 ρ².
 _PADDING = 4  # samples on each side, for the spline and for a peak's neighbours
 
 
@@ -44,6 +47,8 @@ class Basis:
     spreading: scipy.sparse.csr_array  # (frequency, bin)
     rate: float  # of the time series, Hz
     corrections: Float[np.ndarray, "time"]  # undo the spreading
+    bandwidth: float  # the standard deviation of the signal's frequencies, Hz
+    tolerance: float  # the relative error allowed in a waveform
 
     @classmethod
     def of(cls, problem: Problem, typical: Unprojected, snr: float) -> Basis:
@@ -61,10 +66,11 @@ class Basis:
         spline = BSpline.basis_element(np.arange(_ORDER + 1) - _ORDER / 2)
         taps = spline(rows - places) / np.sinc(frequencies / rate) ** 4
         columns = np.broadcast_to(np.arange(len(places)), rows.shape)
+        real = np.float32 if snr < _LOUDEST_IN_32_BITS else np.float64
         spreading = scipy.sparse.csr_array(
-            (taps.ravel(), (rows.ravel() % size, columns.ravel())), shape=(size, len(places))
+            (taps.ravel().astype(real), (rows.ravel() % size, columns.ravel())), shape=(size, len(places))
         )
-        corrections = np.sinc(np.arange(-half, half + 1) / size) ** -_ORDER
+        corrections = (np.sinc(np.arange(-half, half + 1) / size) ** -_ORDER).astype(real)
         functions, leading, nodes = _response_basis(problem, typical, weights, _ERROR / snr)
         from_nodes = np.linalg.pinv(functions[:, nodes])
         return cls(
@@ -76,7 +82,13 @@ class Basis:
             spreading,
             rate,
             corrections,
+            math.sqrt(weights @ (frequencies - weights @ frequencies) ** 2),
+            2 * _ERROR / snr,  # a waveform's estimate of its own error is cautious
         )
+
+    def above(self, kept: Float[np.ndarray, "bin"]) -> Basis:
+        """Return a basis for `Series.snr_squared` alone, with each bin's amplitude times ``kept``."""
+        return replace(self, functions=self.functions[: self.leading] * kept)
 
     @property
     def times(self) -> Float[np.ndarray, "time"]:
@@ -89,19 +101,19 @@ def _response_basis(
 ) -> tuple[np.ndarray, int, np.ndarray]:
     """Return the Bⱼ, which are orthonormal under ``weights``, how many lead, and the bins of the nodes."""
     network, frequencies = problem.network, problem.unprojector.frequencies
-    if network.nodes == 1:
+    if network.group == 1:
         return np.ones((1, len(frequencies)), complex), 1, np.zeros(1, int)
-    angles = problem.extrinsic.draw(_TRIAL_POINTS, np.random.default_rng(0))
-    groups = np.resize(np.arange(len(frequencies)), (-(-len(frequencies) // network.nodes), network.nodes))
-    responses = np.concatenate(
-        [network(angles, typical.times[bins], frequencies[bins])[0] for bins in groups], axis=2
-    )
+    groups = np.resize(np.arange(len(frequencies)), (-(-len(frequencies) // network.group), network.group))
+    sky = np.repeat(problem.extrinsic.draw(_TRIAL_POINTS, np.random.default_rng(0)), len(groups), axis=0)
+    bins = np.tile(groups, (_TRIAL_POINTS, 1))
+    responses = network(sky, typical.times[bins], frequencies[bins])[0].swapaxes(2, 3)
     responses = responses.reshape(-1, groups.size)[:, : len(frequencies)]
     left, sizes, right = np.linalg.svd(responses * np.sqrt(weights), full_matrices=False)
-    count = min(int((sizes > tolerance * sizes[0]).sum()), network.nodes)
+    count = min(int((sizes > tolerance * sizes[0]).sum()), _MOST_TERMS)
     functions = (left[:, :count] / sizes[:count]).conj().T @ responses
     # Pivoting picks the bins at which the functions differ most, among those that carry some weight.
-    nodes = scipy.linalg.qr(right[: network.nodes], mode="r", pivoting=True)[1][: network.nodes]
+    wanted = network.group * (count // network.group + 1)
+    nodes = scipy.linalg.qr(right[:wanted], mode="r", pivoting=True)[1][:wanted]
     return functions, int((sizes > _LEADING * sizes[0]).sum()), nodes
 
 
@@ -111,9 +123,14 @@ class Series:
     def __init__(self, network: Network, basis: Basis, waveforms: Sequence[Unprojected]) -> None:
         self.network, self.basis, self.count = network, basis, len(waveforms)
         functions, half = basis.functions, len(basis.corrections) // 2
-        data, power = np.array([one.data for one in waveforms]), np.array([one.power for one in waveforms])
-        terms = np.multiply(data.transpose(2, 0, 1)[..., None], functions.T[:, None, None], order="C")
-        spread = (basis.spreading @ terms.reshape(len(terms), -1).view(float)).view(complex)
+        real, kind = basis.corrections.dtype, np.result_type(basis.corrections, np.complex64)
+        data, power = (
+            np.array([one.data for one in waveforms], kind),
+            np.array([one.power for one in waveforms]),
+        )
+        # Each waveform's factor is one loop over the bins, and the sparse product wants the bins first.
+        terms = np.ascontiguousarray((data[:, :, None] * functions.astype(kind)).transpose(3, 0, 1, 2))
+        spread = (basis.spreading @ terms.reshape(len(terms), -1).view(real)).view(kind)
         whole = scipy.fft.fft(spread, axis=0, overwrite_x=True)
         kept = np.concatenate([whole[-half:], whole[: half + 1]]) * basis.corrections[:, None]
         # On (waveform, detector, time, term).
@@ -129,32 +146,33 @@ class Series:
         values = 4 * splines
         values[:, :, 1:-1] += splines[:, :, 2:] + splines[:, :, :-2]
         # A detector that is off for the whole signal has no norm.
-        scales = 1 / (36 * np.maximum(norms, 1e-6 * norms.max(axis=(1, 2), keepdims=True) + 1e-300))
-        squares = np.einsum("wdtj,wdj->dwt", values.real**2 + values.imag**2, scales)
-        return np.array([squares[site].sum(0) for site in self.network.sites])
+        scales = 1 / (36 * np.maximum(norms, 1e-6 * norms.max(axis=(1, 2), keepdims=True) + 1e-30))
+        squares = (values.real**2 + values.imag**2) * scales[:, :, None].astype(self.basis.corrections.dtype)
+        squares = functools.reduce(np.add, np.moveaxis(squares, 3, 0))
+        return np.array([squares[:, site].sum(1) for site in self.network.sites])
 
-    def products(
-        self, points: Extrinsics
-    ) -> tuple[Complex[np.ndarray, "point"], Float[np.ndarray, "point"], Float[np.ndarray, "point detector"]]:
-        """Return the complex ⟨d|h⟩, ⟨h|h⟩ and the delays. Each waveform takes an equal run of the points."""
+    def products(self, sky: Float[np.ndarray, "point 2"], times: Float[np.ndarray, "point"]) -> Polarised:
+        """``times`` are at the geocentre. Each waveform takes an equal run of the points."""
         basis, (_, detectors, length, terms) = self.basis, self._splines.shape
-        responses, delays = self.network(points, basis.node_times, basis.node_frequencies)
-        factors = (responses.reshape(-1, responses.shape[2]) @ basis.from_nodes).reshape(-1, detectors, terms)
-        by_waveform = factors.reshape(self.count, -1, detectors, terms).swapaxes(1, 2)
-        weighted = by_waveform * self._gram if terms == 1 else by_waveform @ self._gram
-        power = (weighted * by_waveform.conj()).real.sum((1, 3)).ravel()
+        factors, delays = self.network(sky, basis.node_times[None], basis.node_frequencies[None])
+        factors = (
+            factors * basis.from_nodes[0, 0] if self.network.group == 1 else basis.from_nodes.T @ factors
+        )
+        # On (detector, polarisation, waveform, term, point).
+        factors = factors.reshape(detectors, 2, terms, self.count, -1).swapaxes(2, 3)
+        gram = self._gram.transpose(1, 0, 3, 2)[:, None]
+        weighted, mirrored = gram * factors if terms == 1 else gram @ factors, factors.conj()
+        powers, mixed = (weighted * mirrored).real.sum((0, 3)), (weighted[:, 0] * mirrored[:, 1]).sum((0, 2))
 
-        places = np.clip((points[:, TIME, None] + delays) * basis.rate + length // 2, 1, length - 3)
+        places = np.clip((times + delays) * basis.rate + length // 2, 1, length - 3)
         index = places.astype(int)
-        after = places - index
+        after = (places - index).astype(basis.corrections.dtype)[..., None]
         before = 1 - after
         taps = [part * part * part / 6 for part in (before, after)]
         taps[1:1] = 2 / 3 - after * after + 3 * taps[1], 2 / 3 - before * before + 3 * taps[0]
-        owners = np.repeat(np.arange(self.count), len(points) // self.count)[:, None]
-        index += (owners * detectors + np.arange(detectors)) * length - 1
+        owners = np.repeat(np.arange(self.count), len(times) // self.count)
+        index += (owners * detectors + np.arange(detectors)[:, None]) * length - 1
         flat = self._splines.reshape(-1, terms)
-        overlap = sum(
-            tap * np.einsum("ndj,ndj->nd", flat.take(index + n, axis=0), factors)
-            for n, tap in enumerate(taps)
-        )
-        return np.sum(overlap, axis=1), np.maximum(power, 0.0), delays
+        series = np.sum([tap * flat.take(index + n, axis=0) for n, tap in enumerate(taps)], axis=0)
+        series = series.reshape(detectors, 1, self.count, -1, terms).swapaxes(3, 4)
+        return Polarised((factors * series).sum((0, 3)).reshape(2, -1), powers.reshape(2, -1), mixed.ravel())

@@ -38,6 +38,15 @@ def resample(logs: Vector, count: int, rng: np.random.Generator) -> Int[np.ndarr
     return cumulative.searchsorted((np.arange(count) + rng.uniform()) / count * cumulative[-1])
 
 
+def pick(
+    logs: Float[np.ndarray, "row point"], count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Return an index of ``count`` independent draws from each row, in proportion to its weights."""
+    below = np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e300)).cumsum(axis=1)
+    levels = rng.uniform(size=(len(logs), count)) * below[:, -1:]
+    return np.arange(len(logs))[:, None], (below[:, None] < levels[..., None]).sum(axis=2)
+
+
 def pareto_shape(logs: Vector) -> float:
     """Return the shape k of the weights' tail. Above 0.7 their mean is unreliable (arXiv:1507.02646)."""
     weights = np.sort(normalised(logs[np.isfinite(logs)]))

@@ -51,6 +51,11 @@ class FrequencyDomainWaveform:
     has_pole: bool = False  # whether a fit inside the model shifts rare sources far in time
     vet: Callable[[Sequence[Source]], None] | None = None  # raises if the model is unfit for these sources
 
+    @property
+    def plain(self) -> bool:
+        """Whether it is the (2, 2) mode alone with no precession. Then h× is a constant times h₊."""
+        return self.multipoles == ((2, 2),) and not self.precessing
+
     def tracks(self, sources: Sequence[Source], frequencies: Float[np.ndarray, "frequency"]) -> Track:
         """Return the post-Newtonian tracks, widened to the model's measured distance from them."""
         sources = [source for source in sources if _is_physical(source)]
@@ -110,16 +115,14 @@ class FrequencyDomainWaveform:
 
     def on(
         self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source], windows: Windows
-    ) -> tuple[_Input, _Binned]:
+    ) -> tuple[FrequencyDomainInput, _Binned]:
         check = LeakageCheck.of(windows, sidebands=self.precessing)
         # Bands overlap, and some models insist on strictly rising frequencies.
         rising, places = np.unique(np.r_[frequencies, check.probes.frequencies], return_inverse=True)
         order, probes = np.split(places.astype(np.int32), [len(frequencies)])
         multipoles = np.array(self.multipoles, float)
-        # With the (2, 2) mode alone and no precession, h× is a constant times h₊.
-        polarisations = 1 if self.multipoles == ((2, 2),) and not self.precessing else 2
-        binned = _Binned(order, probes, self._roots(frequencies), multipoles, check, polarisations)
-        return _Input(self.prepare(rising), len(multipoles), len(rising)), binned
+        binned = _Binned(order, probes, self._roots(frequencies), multipoles, check, 1 if self.plain else 2)
+        return FrequencyDomainInput(self.prepare(rising), len(multipoles), rising), binned
 
     def _roots(self, frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "harmonic bin"]:
         """Return the cube root of the orbital angular frequency at each frequency of each harmonic."""
@@ -146,17 +149,17 @@ class FunctionOnBins:
 
 
 @dataclass(frozen=True)
-class _Input:
+class FrequencyDomainInput:
     evaluate: Evaluate
     harmonics: int
-    frequencies: int
+    frequencies: Float[np.ndarray, "frequency"]  # rising
 
     @property
     def size(self) -> int:
-        return _BINARY_SIZE + 4 * self.harmonics * self.frequencies
+        return _BINARY_SIZE + 4 * self.harmonics * len(self.frequencies)
 
     def pack(self, source: Source, values: Float[np.ndarray, "value"]) -> bool:
-        harmonics, count = self.evaluate(source), self.frequencies
+        harmonics, count = self.evaluate(source), len(self.frequencies)
         if harmonics is None:
             return False
         values[:_BINARY_SIZE] = binary_of(source)
@@ -207,7 +210,8 @@ def binary_of(source: Source) -> tuple[float, ...]:
         tilt = source.get(f"tilt_{n}", 0.0) if size else 0.0  # a zero spin may come with a NaN tilt
         tilted = 0.0 if tilt in (0, math.pi) else abs(size * math.sin(tilt))
         bodies.append((source[f"mass_{n}"], size * math.cos(tilt), tilted, source.get(f"lambda_{n}", 0.0)))
-    return tuple(value for pair in zip(*sorted(bodies, reverse=True), strict=True) for value in pair)
+    first, second = sorted(bodies, reverse=True)
+    return first[0], second[0], first[1], second[1], first[2], second[2], first[3], second[3]
 
 
 def _inclined(source: Source) -> Source:

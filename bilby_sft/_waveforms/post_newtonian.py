@@ -37,19 +37,7 @@ def track(
     root = namespace(true_speed).sqrt  # a power would not vectorise
     v = true_speed / root(root(root(1 + (true_speed / _TOP_SPEED) ** 8)))
 
-    # TaylorT2 to 2.5PN order, with approximate spin terms.
-    aligned = x_1**2 * chi_1 + x_2**2 * chi_2
-    exchanged = eta * (chi_1 + chi_2)
-    series = [
-        1.0,
-        0.0,
-        743 / 252 + 11 / 3 * eta,
-        -32 / 5 * math.pi + 226 / 15 * aligned + 10 * exchanged,
-        3058673 / 508032 + 5429 / 504 * eta + 617 / 72 * eta**2 - 10 * (x_1 * chi_1 + x_2 * chi_2) ** 2,
-        (13 / 3 * eta - 7729 / 252) * math.pi
-        + (147101 / 756 + 4 * eta) * aligned
-        + (809 / 7 + 10 * eta) * exchanged,
-    ]
+    series, aligned = _series(x_1, x_2, chi_1, chi_2), x_1**2 * chi_1 + x_2**2 * chi_2
     newtonian = 5 / (256 * eta) * unit / true_speed**8
     time = -newtonian * horner(series, v)
     # What the series leaves out: higher orders, tides, and the quadrupole that spin raises on a star.
@@ -63,3 +51,35 @@ def track(
     rate = (2 + 1.5 * x_2 / x_1) * momentum * v**3  # Ω over the orbital frequency
     lines = 2 * multipoles[:, :1] / multipoles[:, 1:] * (across > 0)
     return Track(time, error + lines * rate * 8 / 3 * newtonian)
+
+
+def phase_terms(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "order bin"]:
+    """Return what `phase_coefficients` multiply."""
+    return np.array([*(frequencies ** ((n - 5) / 3) * 3 / (n - 5) for n in range(5)), np.log(frequencies)])
+
+
+def phase_coefficients(binary: Any) -> Float[np.ndarray, "order"]:
+    """Return the coefficients of the (2, 2) mode's phase in cycles, −∫ t df, with the series not frozen."""
+    mass_1, mass_2, chi_1, chi_2 = binary[:4]
+    total = mass_1 + mass_2
+    x_1, x_2, unit = mass_1 / total, mass_2 / total, total * MTSUN_SI
+    speed, scale = (math.pi * unit) ** (1 / 3), 5 / (256 * x_1 * x_2) * unit  # the speed at 1 Hz
+    return np.array(
+        [scale * term * speed ** (n - 8) for n, term in enumerate(_series(x_1, x_2, chi_1, chi_2))]
+    )
+
+
+def _series(x_1: Any, x_2: Any, chi_1: Any, chi_2: Any) -> list[Any]:
+    """Return TaylorT2 to 2.5PN order, with approximate spin terms. The x are shares of the total mass."""
+    eta, aligned = x_1 * x_2, x_1**2 * chi_1 + x_2**2 * chi_2
+    exchanged = eta * (chi_1 + chi_2)
+    return [
+        1.0,
+        0.0,
+        743 / 252 + 11 / 3 * eta,
+        -32 / 5 * math.pi + 226 / 15 * aligned + 10 * exchanged,
+        3058673 / 508032 + 5429 / 504 * eta + 617 / 72 * eta**2 - 10 * (x_1 * chi_1 + x_2 * chi_2) ** 2,
+        (13 / 3 * eta - 7729 / 252) * math.pi
+        + (147101 / 756 + 4 * eta) * aligned
+        + (809 / 7 + 10 * eta) * exchanged,
+    ]

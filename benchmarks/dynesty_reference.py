@@ -1,0 +1,166 @@
+"""A long dynesty run on a whole analysis, as the reference for the bilby_sft sampler.
+
+dynesty walks in coordinates in which the posterior is nearly straight, which spares it most of its calls.
+They are fitted to a guide, such as our own posterior. The change has a constant Jacobian, so a wrong guide
+would make the run slow and not wrong. Only a box leaves a part of the prior out.
+"""
+
+import itertools
+import math
+import os
+import pickle
+import time
+
+import bilby
+import lal
+import numpy as np
+import pandas as pd
+from workloads import analysis_of
+
+from bilby_sft import SFTLikelihood
+
+SETTINGS = dict(sample="acceptance-walk", naccept=20, check_point_plot=False, check_point_delta_t=120)
+BOX = 10  # standard deviations of the guide on each side, in each coordinate
+# Each of these is measured from its best value at the rest. Later ones are set first.
+SHEARED = "time_jitter", "geocent_time", "chirp_mass", "chi_1", "lambda_1"
+
+
+class Chart:
+    """A map from the unit cube to the priors. The sky's pole is the baseline of the first two detectors."""
+
+    def __init__(self, priors, interferometers, merger, guide, boxed):
+        # With the phase marginalised, the likelihood has the period π/2 in ψ.
+        self.priors = {key: priors[key] for key in priors.non_fixed_keys if key not in ("ra", "dec")}
+        self.priors["psi"] = bilby.core.prior.Uniform(0, math.pi / 2)
+        self.sheared = [key for key in reversed(SHEARED) if key in self.priors]
+        self.keys = ["zenith", "azimuth", *(key for key in self.priors if key not in SHEARED), *self.sheared]
+        axes = (0, 0), (math.pi / 2, 0), (0, math.pi / 2)
+        first, second = (
+            np.array([ifo.time_delay_from_geocenter(*sky, merger) for sky in axes])
+            for ifo in interferometers[:2]
+        )
+        self.axes = np.linalg.svd((first - second)[None])[2]
+
+        values = {key: guide[key].to_numpy() for key in (*self.priors, "ra", "dec")}
+        values["psi"] = values["psi"] % (math.pi / 2)
+        pole, x, y = self.axes @ _direction(values["ra"], values["dec"])
+        units = {key: prior.cdf(values[key]) for key, prior in self.priors.items()}
+        units.update(zenith=(1 + pole) / 2, azimuth=np.arctan2(y, x) / math.tau % 1)
+        if "time_jitter" in units:  # counted on through the marginalised times, of which it moves one
+            step = self.priors["time_jitter"].width
+            units["time_jitter"] = (guide.geocent_time.to_numpy() - interferometers.start_time) / step + 0.5
+        self.fits, self.widths = {}, dict.fromkeys(self.keys, 1.0)
+        for key in [*self.sheared, *(["zenith", "azimuth"] if boxed else [])]:
+            features = np.transpose(np.broadcast_arrays(*_features(key, values)))
+            self.fits[key] = np.linalg.lstsq(features, units[key], rcond=None)[0].tolist()
+            if boxed:
+                self.widths[key] = min(2 * BOX * np.std(units[key] - features @ self.fits[key]), 1.0)
+
+    def __call__(self, cube):
+        values, units = {}, {}
+        for key in self.keys:
+            units[key] = cube[key]
+            if key in self.fits:
+                best = sum(a * b for a, b in zip(self.fits[key], _features(key, values), strict=True))
+                units[key] = (best + self.widths[key] * (cube[key] - 0.5)) % 1
+            if key == "azimuth":
+                turned = _direction(math.tau * units[key], math.asin(2 * units["zenith"] - 1))
+                x, y, z = turned[[2, 0, 1]] @ self.axes
+                values.update(ra=math.atan2(y, x) % math.tau, dec=math.asin(z))
+            elif key != "zenith":
+                values[key] = float(self.priors[key].rescale(units[key]))
+        return values
+
+
+def _direction(ra, dec):
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def _features(key, values):
+    """Return what a parameter's best value is linear in: roughly, post-Newtonian coefficients."""
+    if key not in SHEARED:
+        return [1.0]
+    q, chi_2, lambda_2 = values["mass_ratio"], values["chi_2"], values.get("lambda_2", 0.0) / 1e3
+    if key == "lambda_1":
+        return [term * q**n for term in (1.0, lambda_2) for n in range(4)]
+    tides = ((1 + 12 * q) * values.get("lambda_1", 0.0) / 1e3 + (q + 12) * q**4 * lambda_2) / (1 + q) ** 5
+    if key == "chi_1":
+        return [term * q**n for term in (1.0, chi_2, tides) for n in range(4)]
+    eta = q / (1 + q) ** 2
+    spin = ((113 + 75 * q) * values["chi_1"] + (113 * q + 75) * q * chi_2) / (1 + q) ** 2 / 100
+    terms = [1.0, eta**-0.4, spin * eta**-0.6]
+    terms = [a * b for a, b in itertools.combinations_with_replacement(terms, 2)] + [tides]
+    if key == "chirp_mass":
+        return terms
+    return [*terms, values["chirp_mass"], *_direction(values["ra"], values["dec"])]
+
+
+class OnChart(bilby.Likelihood):
+    """``turn`` undoes, in rad, bilby's taking the detectors at the data's start if time is marginalised."""
+
+    def __init__(self, likelihood, chart, fixed, turn):
+        super().__init__()
+        self.likelihood, self.chart, self.fixed, self.turn = likelihood, chart, fixed, turn
+
+    def physical(self, cube):
+        values = self.chart(cube)
+        return {**self.fixed, **values, "ra": values["ra"] - self.turn}
+
+    def log_likelihood(self, parameters):
+        return self.likelihood.log_likelihood_ratio(self.physical(parameters))
+
+    def completed(self, cube):
+        """Return a sample with all of its parameters."""
+        sample = self.physical(cube)
+        sample["psi"] += math.pi / 2 * bilby.core.utils.random.rng.integers(2)
+        sample = self.likelihood.generate_posterior_sample_from_marginalized_likelihood(sample)
+        if self.turn:  # the recovery of phase and distance takes the detectors at the recovered time
+            draw = {**sample, "ra": (sample["ra"] + self.turn) % math.tau, **self.held}
+            sample = self._redrawn(draw)
+        return sample
+
+    @property
+    def held(self):
+        return {key: self.fixed[key] for key in ("phase", "luminosity_distance")}
+
+    def _redrawn(self, sample):
+        likelihood = self.likelihood
+        distance = likelihood.generate_distance_sample_from_marginalized_likelihood(parameters=dict(sample))
+        sample["luminosity_distance"] = distance
+        sample["phase"] = likelihood.generate_phase_sample_from_marginalized_likelihood(
+            parameters=dict(sample)
+        )
+        return sample
+
+
+def run(name, guide, outdir, nlive, npool):
+    """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
+    interferometers, generator, priors, injection = analysis_of(name)
+    keys, merger, timed = priors.non_fixed_keys, injection["geocent_time"], name == "bns"
+    marginalised = dict(phase_marginalization=True, distance_marginalization=True, time_marginalization=timed)
+    likelihood = SFTLikelihood(interferometers, generator, priors=priors, **marginalised)
+    priors.convert_floats_to_delta_functions()
+    if timed:
+        guide = guide.assign(time_jitter=0.0)
+    if not (path := outdir / f"{name}_chart.pickle").exists():
+        path.write_bytes(pickle.dumps(Chart(priors, interferometers, merger, guide, name == "et-bns")))
+    chart = pickle.loads(path.read_bytes())
+    angles = [lal.GreenwichMeanSiderealTime(float(time)) for time in (merger, interferometers.start_time)]
+    fixed = {key: priors[key].peak for key in priors.fixed_keys}
+    on_chart = OnChart(likelihood, chart, fixed, timed * (angles[0] - angles[1]))
+    periodic = [key for key in ("azimuth", "psi", "time_jitter") if chart.widths.get(key) == 1]
+    cube = {
+        key: bilby.core.prior.Uniform(0, 1, key, boundary="periodic" if key in periodic else None)
+        for key in chart.keys
+    }
+    bilby.core.utils.random.seed(1)
+    wall, cpu = time.perf_counter(), sum(os.times()[:4])
+    settings = dict(SETTINGS, nlive=nlive, npool=npool, seed=1, use_ratio=False)
+    result = bilby.run_sampler(on_chart, cube, f"{name}_cube", str(outdir), "dynesty", **settings)
+    cost = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu, keys=keys)
+    result.log_bayes_factor = result.log_evidence + sum(map(math.log, chart.widths.values()))
+    cubes = result.posterior[chart.keys]
+    boxed = [key for key in chart.keys if chart.widths[key] < 1]
+    result.meta_data.update(cost=cost, nearest_wall=float(min([0.5, *(0.5 - abs(cubes[boxed] - 0.5)).min()])))
+    result.posterior = pd.DataFrame(map(on_chart.completed, cubes.to_dict("records")))[keys]
+    return result

@@ -1,0 +1,84 @@
+"""The sampler's short cuts, each against the long way."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from bilby.gw import conversion
+from scipy.special import logsumexp
+
+from bilby_sft._bilby.lal_models import lal_waveform
+from bilby_sft._bilby.redshift import redshift_at
+from bilby_sft._posterior.orientation import Polarised, orient
+from bilby_sft._posterior.weights import effective_number
+from bilby_sft._waveforms.interpolation import Interpolation
+
+ISOTROPIC = SimpleNamespace(
+    free_orientation=True,
+    orientations=lambda count, rng: (rng.uniform(0, np.pi / 2, count), rng.uniform(-1, 1, count)),
+    orientation_density=lambda psi, cosine: np.full(len(psi), 1 / np.pi),
+)
+
+
+@pytest.mark.parametrize("detectors", [1, 2, 3])
+@pytest.mark.parametrize(("snr", "cosine"), [(3, 0.2), (15, 0.97), (15, -0.6), (60, 0.05), (60, -0.99)])
+def test_the_draws_of_orientation_integrate_as_a_grid_does(detectors, snr, cosine):
+    rng = np.random.default_rng([detectors, snr])
+    plus, cross = rng.normal(size=(2, detectors, 1))
+
+    def signal(psi, cosine):
+        turned = (plus + 1j * cross) * np.exp(-2j * psi)
+        return turned.real * (1 + cosine**2) / 2 - 1j * turned.imag * cosine
+
+    def log_likelihood(overlap, power):  # roughly, over phase and a distance that is uniform in volume
+        return abs(overlap) ** 2 / power / 2 + 1.5 * np.log(power)
+
+    data = snr * signal(0.4, cosine) / np.linalg.norm(signal(0.4, cosine))
+    data += rng.normal(size=(detectors, 2)).view(complex)
+    steps = (np.arange(600) + 0.5) / 600
+    grid = signal(*(axis.ravel() for axis in np.meshgrid(steps * np.pi / 2, 2 * steps - 1)))
+    logs = log_likelihood((grid * data.conj()).sum(0), (abs(grid) ** 2).sum(0))
+
+    circular, count = np.array([signal(0, 1), signal(0, -1)]), 20_000
+    products = (
+        (circular * data.conj()).sum(1),
+        (abs(circular) ** 2).sum(1),
+        (circular[0] * circular[1].conj()).sum(0),
+    )
+    drawn = orient(Polarised(*(np.repeat(part, count, axis=-1) for part in products)), ISOTROPIC, rng)
+    weights = np.log(drawn.weights) + log_likelihood(drawn.overlap, drawn.power)
+    assert effective_number(weights) > 0.1 * count
+    assert logsumexp(weights) - np.log(count) == pytest.approx(logsumexp(logs) - np.log(len(logs)), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "approximant", ["IMRPhenomD_NRTidalv2", "IMRPhenomXAS_NRTidalv3", "TaylorF2", "IMRPhenomXAS"]
+)
+@pytest.mark.parametrize("lowest", [2.0, 20.0])
+def test_an_interpolated_waveform_is_within_its_tolerance(approximant, lowest):
+    rng, frequencies = np.random.default_rng(0), np.geomspace(lowest, 1000, 2000)
+    arguments = dict(waveform_approximant=approximant, minimum_frequency=lowest)
+    prepare = lal_waveform(arguments, 1024.0, 1024.0).prepare
+    weights = frequencies / (1 + (30 / frequencies) ** 4 + (frequencies / 200) ** 2)
+    interpolation, whole, errors = Interpolation(prepare, frequencies, weights), prepare(frequencies), []
+    for tolerance in np.geomspace(1e-5, 1e-2, 60):
+        source = dict(mass_1=rng.uniform(1.2, 5), mass_2=rng.uniform(1, 1.2), luminosity_distance=100.0)
+        source.update(
+            a_1=rng.uniform(0, 0.7), a_2=rng.uniform(0, 0.1), tilt_1=np.pi * rng.integers(2), tilt_2=0.0
+        )
+        source.update(theta_jn=rng.uniform(0, 3), phase=rng.uniform(0, 6), phi_12=0.0, phi_jl=0.0)
+        if approximant != "IMRPhenomXAS":
+            source.update(lambda_1=rng.uniform(0, 500), lambda_2=rng.uniform(0, 5000))
+        ours, exact = (
+            np.array(one[0])[:, :2000] for one in (interpolation(tolerance, source), whole(source))
+        )
+        errors.append(np.sqrt((abs(ours - exact) ** 2 @ weights / (abs(exact) ** 2 @ weights)).max()))
+        assert errors[-1] < tolerance
+    assert np.count_nonzero(errors) > 10  # the others were made on every bin
+
+
+def test_the_quick_redshift_is_astropys():
+    redshifts = np.geomspace(1e-5, 30, 37)
+    assert redshift_at(conversion.redshift_to_luminosity_distance(redshifts)) == pytest.approx(
+        redshifts, rel=1e-9
+    )
