@@ -1,21 +1,23 @@
 """The `et-day` workload: a day of the ET triangle from 2 Hz, with rotation, gaps and drifting noise.
 
 The strain is made block by block as it is read. It prints the peak memory, the speed of the set-up against
-real time, and the time per call beside `et`.
+real time, and the time per call beside `et`. With ``--sample`` it makes the whole posterior instead of that.
 """
 
 import argparse
 import math
 import resource
+import tempfile
 import time
 
 import bilby
 import numpy as np
+from bilby.gw.conversion import generate_all_bbh_parameters
 from gwpy.timeseries import TimeSeries
 from measure import time_in_turns
 from scipy import fft, signal
 from scipy.interpolate import CubicSpline
-from workloads import MERGER, WORKLOADS
+from workloads import MERGER, WORKLOADS, placed_around
 
 import bilby_sft
 
@@ -113,15 +115,32 @@ class Simulation:
         return ifo.power_spectral_density.power_spectral_density_interpolated(frequencies)
 
 
+def sample_posterior(likelihood, priors, injection):
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as outdir:
+        settings = dict(outdir=outdir, npool=2, seed=1, conversion_function=generate_all_bbh_parameters)
+        result = bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
+    print(f"posterior: {time.perf_counter() - began:.0f} s, {result.num_likelihood_evaluations} waveforms")
+    print(result.meta_data["bilby_sft_sampler"])
+    for name, whom in {"main process": resource.RUSAGE_SELF, "workers": resource.RUSAGE_CHILDREN}.items():
+        print(f"peak memory of the {name}: {resource.getrusage(whom).ru_maxrss / 1e6:.2f} GB")
+    for key in priors:
+        level, width = np.mean(result.posterior[key] < injection[key]), result.posterior[key].std()
+        print(f"{key}: a standard deviation of {width:.2g}, with the truth at the quantile {level:.2f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hours", type=float, default=24.0, help="length of the data")
     parser.add_argument("--skip-et", action="store_true", help="do not time `et` beside it")
+    parser.add_argument("--sample", action="store_true", help="run the bilby_sft sampler on two cores")
     options = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     workload = WORKLOADS["et"].but(band=(2.0, 1000.0), duration=float(round(3600 * options.hours)))
     simulation = Simulation(workload)
     priors = workload.make_priors(simulation.injection)
+    if options.sample:  # as in `et-bns`, but with no tides
+        priors.update(placed_around(simulation.injection), chirp_mass=bilby.core.prior.Uniform(1.196, 1.208))
 
     began = time.perf_counter()
     interferometers = [
@@ -148,6 +167,9 @@ def main():
     print(f"set-up: {seconds:.1f} s, {workload.duration / seconds:.0f} times faster than real time")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
+    if options.sample:
+        sample_posterior(likelihood, priors, simulation.injection)
+        return
     calls = {"et-day": (likelihood.log_likelihood_ratio, priors)}
     if not options.skip_et:
         detectors, priors, _ = WORKLOADS["et"].make(wrap=bilby_sft.SFTInterferometer)

@@ -15,13 +15,14 @@ import pytest
 from workloads import GWOSC
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-WITH_PLOTS = ["blackjax_sampler", "early_warning", "lisa_massive_binary", "single_site", "tidal_injection"]
+WITH_PLOTS = ["blackjax_sampler", "lisa_massive_binary", "tidal_injection"]
 
 
 @pytest.fixture
 def run(monkeypatch, capsys):
     def run_example(name, *arguments):
         matplotlib.use("Agg")
+        monkeypatch.syspath_prepend(EXAMPLES)
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--outdir", "out", *arguments])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         return capsys.readouterr().out
@@ -39,6 +40,14 @@ def test_neutron_star_example_finds_the_chirp_mass(run):
     posterior = bilby.read_in_result("out/neutron_star_result.json").posterior
     assert posterior.chirp_mass.std() < 1e-4
     assert np.median(np.hypot(posterior.ra - 3.4, posterior.dec + 0.4)) < 0.1
+
+
+@pytest.mark.parametrize(("name", "width"), [("early_warning", 1e-4), ("single_site", 1e-5)])
+def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width):
+    output = run(name)
+    assert median("chirp_mass", output) == pytest.approx(1.2, abs=width)
+    assert float(re.search(r"the sky in (\d+) deg²", output).group(1)) < 3000
+    assert Path(f"out/{name}.png").exists()
 
 
 @pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")

@@ -32,7 +32,8 @@ class Unprojected(NamedTuple):
     strain: Complex[np.ndarray, "bin"]  # in any unit
     times: Float[np.ndarray, "bin"]  # of the track, in s after the merger
     data: Complex[np.ndarray, "detector bin"]
-    power: Float[np.ndarray, "detector bin"]
+    power: Float[np.ndarray, "detector bin"]  # its mean over the time shifts
+    totals: Float[np.ndarray, "detector node"]  # its sum at each of `Unprojector.shifts`
 
 
 class Unprojector:
@@ -42,6 +43,8 @@ class Unprojector:
         plan = make_plan(request)
         self._input, kernel = build(request, plan)
         self.frequencies, self.antennas = plan.frequencies, kernel.antennas
+        # Near a gap's edge, ⟨h|h⟩ depends on the time. It is then given at these shifts, in s.
+        self.shifts = kernel.tables.shift_nodes
         self._size = len(Extrinsic._fields) + self._input.size
         self._call = Compiled(_unprojected, kernel, self._size)
         self._call.compile()
@@ -73,17 +76,22 @@ class Unprojector:
                 return None
         except OffTrack:
             return None
-        rows, count = np.asarray(self._call(values)), len(self.antennas)
+        flat, count = np.asarray(self._call(values)), len(self.antennas)
+        totals, rows = flat[: count * len(self.shifts)], flat[count * len(self.shifts) :]
+        rows = rows.reshape(-1, len(self.frequencies))
         if rows[0, 0] != VALID:
             return None
         waves = np.empty((count + 1, rows.shape[1]), complex)
         waves.real, waves.imag = rows[2 : count + 3], rows[count + 3 : -count]
-        return Unprojected(waves[0], rows[1] - template.extrinsic.time, waves[1:], rows[-count:])
+        return Unprojected(
+            waves[0], rows[1] - template.extrinsic.time, waves[1:], rows[-count:], totals.reshape(count, -1)
+        )
 
 
-def _unprojected(kernel: Kernel, values: Array) -> Float[Array, "row bin"]:
+def _unprojected(kernel: Kernel, values: Array) -> Float[Array, "value"]:
     """Return all in one array, since each further one costs a call some microseconds."""
     verdict, times, _, readings = resolve(kernel, values, False)
     (data, power), strain = integrands(readings), readings[0].signal
     head = [jnp.full(power.shape[-1], verdict, float), times[0, : power.shape[-1]]]
-    return jnp.vstack([*head, strain.real, data.real, strain.imag, data.imag, power[len(power) // 2]])
+    rows = jnp.vstack([*head, strain.real, data.real, strain.imag, data.imag, power.mean(0)])
+    return jnp.concatenate([power.sum(2).T.ravel(), rows.ravel()])

@@ -43,10 +43,16 @@ def make_plan(request: Request) -> Plan:
     if not gapped:
         return plan
     curves = request.curves is not None
-    edges = plan_gap_edges(gapped, envelope, plan.bands, request.mergers, request.accuracy, curves)
+    mergers = request.mergers[0] - request.timing_margin, request.mergers[1] + request.timing_margin
+    edges = plan_gap_edges(gapped, envelope, plan.bands, mergers, request.accuracy, curves)
     if edges:
         plan = replace(plan, gap_edges=edges)
         count = max(count, 2, math.ceil(shift / node_spacing(edges))) if shift else 0
+        if request.timing_margin:
+            # ⟨h|h⟩ changes with the shift on the scale of the nearest edge's distance from the mergers.
+            shift, times = request.timing_margin + delay, np.array([one.edge.time for one in edges])
+            distance = np.maximum(mergers[0] - times, times - mergers[1]).min()
+            count = max(2, math.ceil(shift / max(2 * node_spacing(edges), distance / 20)))
         check_cost(request, plan, 2 * count + 1)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1))
 

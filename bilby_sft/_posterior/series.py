@@ -20,7 +20,7 @@ import scipy.fft
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Complex, Float
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from .._evaluator.unprojected import Unprojected
 from .network import Network
@@ -47,6 +47,7 @@ class Basis:
     spreading: scipy.sparse.csr_array  # (frequency, bin)
     rate: float  # of the time series, Hz
     corrections: Float[np.ndarray, "time"]  # undo the spreading
+    from_shifts: Float[np.ndarray, "shift time"] | None  # interpolates ⟨h|h⟩, if that depends on the time
     bandwidth: float  # the standard deviation of the signal's frequencies, Hz
     tolerance: float  # the relative error allowed in a waveform
 
@@ -72,7 +73,13 @@ class Basis:
         )
         corrections = (np.sinc(np.arange(-half, half + 1) / size) ** -_ORDER).astype(real)
         functions, leading, nodes = _response_basis(problem, typical, weights, _ERROR / snr)
-        from_nodes = np.linalg.pinv(functions[:, nodes])
+        from_nodes, shifts, from_shifts = (
+            np.linalg.pinv(functions[:, nodes]),
+            problem.unprojector.shifts,
+            None,
+        )
+        if len(shifts) > 1:
+            from_shifts = CubicSpline(shifts, np.eye(len(shifts)))(np.arange(-half, half + 1) / rate).T
         return cls(
             functions,
             leading,
@@ -82,6 +89,7 @@ class Basis:
             spreading,
             rate,
             corrections,
+            from_shifts,
             math.sqrt(weights @ (frequencies - weights @ frequencies) ** 2),
             2 * _ERROR / snr,  # a waveform's estimate of its own error is cautious
         )
@@ -138,6 +146,10 @@ class Series:
         pairs = (functions.T[:, :, None] * functions.T.conj()[:, None]).reshape(functions.shape[1], -1)
         gram = (power.reshape(-1, len(pairs)) @ np.ascontiguousarray(pairs).view(float)).view(complex)
         self._gram = gram.reshape(*power.shape[:2], len(functions), len(functions))
+        self._gains = None  # G at each time over its mean, on (waveform, detector, time)
+        if basis.from_shifts is not None:
+            totals = np.array([one.totals for one in waveforms])
+            self._gains = totals / np.maximum(totals.mean(2, keepdims=True), 1e-300) @ basis.from_shifts
 
     def snr_squared(self) -> Float[np.ndarray, "site waveform time"]:
         """Return each site's squared matched-filter SNR, with each detector's amplitude and phase free."""
@@ -162,7 +174,6 @@ class Series:
         factors = factors.reshape(detectors, 2, terms, self.count, -1).swapaxes(2, 3)
         gram = self._gram.transpose(1, 0, 3, 2)[:, None]
         weighted, mirrored = gram * factors if terms == 1 else gram @ factors, factors.conj()
-        powers, mixed = (weighted * mirrored).real.sum((0, 3)), (weighted[:, 0] * mirrored[:, 1]).sum((0, 2))
 
         places = np.clip((times + delays) * basis.rate + length // 2, 1, length - 3)
         index = places.astype(int)
@@ -172,6 +183,10 @@ class Series:
         taps[1:1] = 2 / 3 - after * after + 3 * taps[1], 2 / 3 - before * before + 3 * taps[0]
         owners = np.repeat(np.arange(self.count), len(times) // self.count)
         index += (owners * detectors + np.arange(detectors)[:, None]) * length - 1
+        if self._gains is not None:
+            gains = self._gains.take(index + 1) * before[..., 0] + self._gains.take(index + 2) * after[..., 0]
+            weighted *= gains.clip(0).reshape(detectors, 1, self.count, 1, -1)
+        powers, mixed = (weighted * mirrored).real.sum((0, 3)), (weighted[:, 0] * mirrored[:, 1]).sum((0, 2))
         flat = self._splines.reshape(-1, terms)
         series = np.sum([tap * flat.take(index + n, axis=0) for n, tap in enumerate(taps)], axis=0)
         series = series.reshape(detectors, 1, self.count, -1, terms).swapaxes(3, 4)
