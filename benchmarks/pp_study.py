@@ -77,10 +77,11 @@ class Study:
         likelihood, truth, started = self.likelihood(index), self.truth(index), time.perf_counter()
         with tempfile.TemporaryDirectory() as outdir:
             settings = dict(outdir=outdir, seed=index, npool=npool, n_effective=EFFECTIVE_SAMPLES, save=False)
+            settings["maxcall"] = 1000  # a run that is left to dynesty counts as failed, so cut it short
             result = bilby.run_sampler(
                 likelihood, copy.deepcopy(self.priors), sampler="bilby_sft", **settings
             )
-        seconds, snrs = time.perf_counter() - started, dict(truth)
+        seconds, snrs, own = time.perf_counter() - started, dict(truth), result.meta_data["bilby_sft_sampler"]
         bilby.gw.conversion.compute_snrs(snrs, likelihood)
         truth["log_likelihood"] = likelihood.log_likelihood_ratio(dict(truth))
         return dict(
@@ -91,7 +92,7 @@ class Study:
             log_bayes_factor=result.log_bayes_factor,
             seconds=seconds,
             waveforms=result.num_likelihood_evaluations,
-            **result.meta_data["bilby_sft_sampler"],
+            **{"passed": False, "failures": [own.get("reason")], **own},
         )
 
 

@@ -120,6 +120,7 @@ class SFTSampler(Sampler):
             ) as workers:
                 posterior = sample(sampling.problem, wanted, workers, rng)
             columns = dict(zip(sampling.problem.completion.names, posterior.rows.T, strict=True))
+            sampling.check_rows(columns)
             errors = _errors(sampling, columns, posterior.log_likelihood)
             columns.update(sampling.jitters(columns))
             values, waveforms = self._values_at(columns, progress, rng)

@@ -45,3 +45,11 @@ def _distance_table(minimum, maximum, phase):
 @pytest.fixture(scope="session")
 def distance_table():
     return lambda prior, phase: _distance_table(prior.minimum, prior.maximum, phase)
+
+
+@pytest.fixture
+def no_dynesty(monkeypatch, bilby_log):
+    def refuse(name):
+        raise AssertionError(bilby_log.records[-1].message)
+
+    monkeypatch.setattr("bilby_sft._sampler.get_sampler_class", refuse)

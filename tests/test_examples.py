@@ -43,7 +43,7 @@ def test_neutron_star_example_finds_the_chirp_mass(run):
 
 
 @pytest.mark.parametrize(("name", "width"), [("early_warning", 1e-4), ("single_site", 1e-5)])
-def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width):
+def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width, no_dynesty):
     output = run(name)
     assert median("chirp_mass", output) == pytest.approx(1.2, abs=width)
     assert float(re.search(r"the sky in (\d+) deg²", output).group(1)) < 3000

@@ -25,9 +25,11 @@ from scipy.special import logsumexp
 from workloads import MERGER, Workload
 
 from bilby_sft import SFTLikelihood, _sampler
+from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._evaluator.evaluator import Evaluator
 from bilby_sft._posterior import run, workers
 from bilby_sft._posterior.weights import effective_number, largest_gap
+from bilby_sft.likelihood import route_of
 
 # So quiet a signal, in so narrow a prior, that draws from the prior find its posterior.
 QUIET = Workload(
@@ -63,10 +65,11 @@ CASES = {
             detectors=("H1", "V1"),
             priors={
                 **QUIET.priors,
-                **dict.fromkeys(["chirp_mass", "luminosity_distance", "phase"]),
+                **dict.fromkeys(["chirp_mass", "phase"]),
                 "chirp_mass_source": PowerLaw(-3, 4.6, 5.0),
                 "redshift": PowerLaw(2, 0.18, 0.28),
                 "mass_1_source": Constraint(5.6, 6.6),
+                "luminosity_distance": Constraint(1000, 1400),
                 "delta_phase": PowerLaw(1, 0.5, 2.5),
             },
         ),
@@ -106,14 +109,6 @@ CASES = {
         dict(earth_rotation=True, finite_arm_length=True),
     ),
 }
-
-
-@pytest.fixture
-def no_dynesty(monkeypatch, bilby_log):
-    def refuse(name):
-        raise AssertionError(bilby_log.records[-1].message)
-
-    monkeypatch.setattr(_sampler, "get_sampler_class", refuse)
 
 
 def analysis(workload, **settings):
@@ -236,6 +231,14 @@ def test_a_checkpoint_of_other_data_is_not_used(loud, bilby_log):
     workers.Checkpoint(_sampler._checkpoint_path("outdir", "label"), "other", False, 0).write()
     assert_frame_equal(sample(*loud[:2]).posterior, loud[2].posterior)
     assert "from other data or priors" in bilby_log.text
+
+
+def test_a_checkpoint_with_other_marginalisations_has_another_fingerprint(loud):
+    def fingerprint(likelihood, priors):
+        return Sampling(likelihood, route_of(likelihood).analysis, priors).fingerprint
+
+    assert fingerprint(*loud[:2]) == fingerprint(*analysis(LOUD))
+    assert fingerprint(*loud[:2]) != fingerprint(*analysis(LOUD, phase_marginalization=True))
 
 
 def test_a_posterior_that_fails_its_checks_says_so(loud, monkeypatch, bilby_log):

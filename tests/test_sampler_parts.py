@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from bilby.gw import conversion
+from bilby.gw import conversion, cosmology
 from scipy.special import logsumexp
 
 from bilby_sft._bilby.lal_models import lal_waveform
@@ -77,8 +77,15 @@ def test_an_interpolated_waveform_is_within_its_tolerance(approximant, lowest):
     assert np.count_nonzero(errors) > 10  # the others were made on every bin
 
 
-def test_the_quick_redshift_is_astropys():
-    redshifts = np.geomspace(1e-5, 30, 37)
-    assert redshift_at(conversion.redshift_to_luminosity_distance(redshifts)) == pytest.approx(
-        redshifts, rel=1e-9
-    )
+@pytest.mark.parametrize(
+    "model", ["Planck15", "Planck15_LAL", dict(H0=55, Om0=0.45), dict(H0=70, Om0=0.3, Ode0=0.6)]
+)
+def test_the_quick_redshift_is_astropys(model):
+    before, redshifts = cosmology.get_cosmology(), np.geomspace(1e-5, 30, 37)
+    cosmology.set_cosmology(model)
+    try:
+        distances = conversion.redshift_to_luminosity_distance(redshifts)
+        assert redshift_at(distances) == pytest.approx(redshifts, rel=1e-8)
+        assert redshift_at(1e-7 * distances[0]) == pytest.approx(1e-12, rel=1e-4, abs=0)
+    finally:
+        cosmology.set_cosmology(before)

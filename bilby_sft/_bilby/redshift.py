@@ -21,7 +21,7 @@ _CHECKS = 4
 def log_spline(given: str, wanted: str) -> CubicSpline:
     """Return one of ``redshift``, ``luminosity_distance`` and ``comoving_distance`` against another.
 
-    Both are logarithms, with distances in Mpc, in bilby's present cosmology. It is good to about 1e-10.
+    Both are logarithms, with distances in Mpc, in bilby's present cosmology. It gives z to about 1e-10.
     """
     return _log_spline(given, wanted, repr(get_cosmology()))
 
@@ -32,13 +32,15 @@ def redshift_at(distance: Any) -> Any:
 
 @functools.lru_cache(8)
 def _log_spline(given: str, wanted: str, cosmology: str) -> CubicSpline:
-    # Distance is proportional to a small redshift, so few nodes are needed there.
-    redshifts = np.r_[np.geomspace(1e-16, 1e-4, 200, endpoint=False), np.geomspace(1e-4, 1e3, 1000)]
-    columns = (
-        redshifts if name == "redshift" else getattr(conversion, f"redshift_to_{name}")(redshifts)
-        for name in (given, wanted)
-    )
-    return CubicSpline(*map(np.log, columns))
+    # astropy's closed forms lose their digits at smaller redshifts, where distance is proportional to z.
+    redshifts = np.r_[np.geomspace(1e-6, 1e-4, 40, endpoint=False), np.geomspace(1e-4, 1e3, 1000)]
+    columns = []
+    for name in given, wanted:
+        logs = np.log(
+            redshifts if name == "redshift" else getattr(conversion, f"redshift_to_{name}")(redshifts)
+        )
+        columns.append(np.r_[logs[0] - np.arange(30.0, 0, -0.25), logs])
+    return CubicSpline(*columns)
 
 
 def solves_for_redshift(names: Collection[str]) -> bool:

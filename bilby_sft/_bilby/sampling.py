@@ -23,6 +23,7 @@ from .._version import __version__
 from . import post_processing
 from .analysis import Analysis
 from .completion import Completion
+from .constraints import Constraints
 from .distance import distance_marginalisation
 from .extrinsic_prior import Columns, ExtrinsicPrior, Parameter
 from .intrinsic_prior import IntrinsicPrior
@@ -34,7 +35,7 @@ _LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with 
 _MOST_INTRINSIC = 8
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
-_CONSTRAINT_PROBES = 5000
+_CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
 _METHOD = 2  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
@@ -63,6 +64,7 @@ class Sampling:
             raise CannotSample(
                 "distance is marginalised, but with source-frame masses it changes the waveform"
             )
+        self._constraints = Constraints(priors)
         own_priors, priors, self._distance = priors, stand_in.priors, stand_in.distance
         others = [*extrinsic.parameters, self._distance]
         keys = [key for key in priors.non_fixed_keys if key not in {one.name for one in others}]
@@ -104,7 +106,9 @@ class Sampling:
             unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
         )
         probed = np.round(self._probe(distance), 6).tolist()
-        described = repr((__version__, _METHOD, sorted(map(repr, own_priors.items())), probed))
+        described = repr(
+            (__version__, _METHOD, sorted(map(repr, [*own_priors.items(), *sampled.items()])), probed)
+        )
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()
 
     def exact_products(self, values: Columns, row: int) -> tuple[complex, float]:
@@ -118,6 +122,11 @@ class Sampling:
             template = template._replace(extrinsic=template.extrinsic._replace(frozen_time=0.0))
         overlaps, powers = post_processing.detector_products(self._analysis.evaluator, template, None)
         return complex(overlaps.sum().conjugate()), float(powers.sum())
+
+    def check_rows(self, values: Columns) -> None:
+        """Raise if the user's own test of constraints refuses one of the first rows."""
+        if not self._constraints({key: column[:_CHECKED_ROWS] for key, column in values.items()}).all():
+            raise CannotSample("its samples break a constraint")
 
     def jitters(self, values: Columns) -> Columns:
         """Return the ``time_jitter`` that puts one of the marginalised times on each row's own."""
@@ -153,11 +162,12 @@ class Sampling:
         turns = rng.uniform(0, math.tau, _PROBES)
         distances = self._distance.draw(_PROBES, rng)
         values = self._completion.own(points, placed, turns, distances, rng)
-        basis = None
-        for row, waveform in enumerate(problem.waveforms(points, _PROBE_TOLERANCE / 30)):
-            if waveform is None or not waveform.power.any():
-                continue
-            basis = basis or Basis.of(problem, waveform, 10.0)
+        waveforms = problem.waveforms(points, _PROBE_TOLERANCE / 30)
+        made = {row: one for row, one in enumerate(waveforms) if one and one.power.any()}
+        if len(made) < _PROBES / 2:
+            raise CannotSample("the SFTs do not hold most of the priors' templates")
+        basis = Basis.of(problem, made[min(made)], 10.0, list(made.values()))
+        for row, waveform in made.items():
             series = Series(problem.network, basis, [waveform])
             point = placed[[row]]
             (overlap,), (power,) = series.products(point, point[:, TIME]).at(point[:, PSI], point[:, COSINE])
@@ -171,8 +181,6 @@ class Sampling:
                     "mode with aligned spins is"
                 )
             found.append(exact)
-        if len(found) < _PROBES / 2:
-            raise CannotSample("the SFTs do not hold most of the priors' templates")
         return found
 
 

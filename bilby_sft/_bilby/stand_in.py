@@ -35,12 +35,13 @@ class _Renaming:
     to_redshift: CubicSpline
     to_distance: CubicSpline  # from the luminosity distance to the user's. Both splines are in logarithms.
     conversion: Callable[[dict], Mapping[str, Any]]  # of the user's priors
+    derived: frozenset[str]  # all that it returns
 
     def own(self, sample: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the user's parameters and the redshift, which spares bilby's conversions 3 ms a point."""
+        """Return the user's parameters, with the redshift and the luminosity distance."""
         own, logs = dict(sample), np.log(sample[_DISTANCE])
         if self.distance.name != _DISTANCE:
-            own[self.distance.name] = np.exp(self.to_distance(np.log(own.pop(_DISTANCE))))[()]
+            own[self.distance.name] = np.exp(self.to_distance(logs))[()]
         own["redshift"] = np.exp(self.to_redshift(logs))[()]
         own.update({one.name: own.pop(key) / (1 + own["redshift"]) for key, one in self.masses.items()})
         return own
@@ -55,8 +56,9 @@ class _Renaming:
         return density
 
     def __call__(self, sample: dict[str, Any]) -> dict[str, Any]:
-        """Serve as the stand-in's conversion."""
-        return {**sample, **self.conversion(self.own(sample))}
+        """Serve as the stand-in's conversion. Handing on both spares the user's up to 3 ms a point."""
+        own, unused = self.own(sample), {"redshift", _DISTANCE} - self.derived
+        return {**sample, **self.conversion({key: own[key] for key in own if key not in unused})}
 
 
 def source_frame_masses(priors: Mapping[str, Any]) -> list[str]:
@@ -92,8 +94,8 @@ class StandIn:
         """Return the free parameters under the user's names."""
         if self._renaming is None:
             return sample
-        own = self._renaming.own(sample)
-        return {key: own[key] for key in own if key != "redshift" or key == self._renaming.distance.name}
+        own, unused = self._renaming.own(sample), {"redshift", _DISTANCE} - {self._renaming.distance.name}
+        return {key: own[key] for key in own if key not in unused}
 
     def weights(self, sample: Columns) -> Vector:
         """Return the user's density over the stand-in's, up to a constant."""
@@ -113,38 +115,51 @@ class StandIn:
             raise CannotSample("the priors give the distance in two ways")
         by_name = {one.name.removesuffix("_source"): one for one in masses}
         splines = log_spline(_DISTANCE, "redshift"), log_spline(_DISTANCE, distance.name)
-        self._renaming = _Renaming(by_name, distance, *splines, copy_of(priors).conversion_function)
+        convert = copy_of(priors).conversion_function
+        derived = frozenset({distance.name, *convert(_some_points(priors)[0])})
+        self._renaming = _Renaming(by_name, distance, *splines, convert, derived)
         self.priors.conversion_function = self._renaming
+
+        def within(key: str, values: np.ndarray) -> np.ndarray:
+            """Apply any constraint on ``key``, whose place a new prior takes."""
+            if key in priors and key in derived:
+                values = np.clip(values, priors[key].minimum, priors[key].maximum)
+            if not np.ptp(values):
+                raise CannotSample(f"the constraint on {key} allows none of the priors")
+            return values
 
         ends = np.maximum([distance.low, distance.high], 1e-6 * distance.high)
         if distance.name != _DISTANCE:
+            spline = log_spline(distance.name, _DISTANCE)
+            ends = np.exp(splines[1](np.log(within(_DISTANCE, np.exp(spline(np.log(ends)))))))
             quantiles = distance.prior.rescale((np.arange(_NODES) + 0.5) / _NODES)
             values = np.unique(np.r_[np.linspace(ends[0], ends[1], _NODES), quantiles].clip(*ends))
-            spline = log_spline(distance.name, _DISTANCE)
             nodes = np.exp(spline(np.log(values)))
-            density = distance.density(values) * values / nodes / spline(np.log(values), 1)
+            inside = values.clip(ends[0] * (1 + 1e-8), ends[1] * (1 - 1e-8))  # the splines round the ends
+            density = distance.density(inside) * values / nodes / spline(np.log(values), 1)
             del self.priors[distance.name]
             self.priors[_DISTANCE] = Interped(nodes, density, name=_DISTANCE)
         stretches = 1 + np.exp(log_spline(distance.name, "redshift")(np.log(ends)))
         for key, one in by_name.items():
-            # The box takes the place of any constraint with its name.
-            limits = (priors[key].minimum, priors[key].maximum) if key in priors else (0.0, np.inf)
             del self.priors[one.name]
-            self.priors[key] = Uniform(*np.clip(stretches * [one.low, one.high], *limits), name=key)
+            self.priors[key] = Uniform(*within(key, stretches * [one.low, one.high]), name=key)
 
     def _tied_constraints(self, extrinsic: list[Parameter]) -> list[str]:
         """Return the constraints on quantities that change with an extrinsic parameter."""
         keys = [key for key, prior in self.priors.items() if isinstance(prior, Constraint)]
         tied: set[str] = set()
         rng, convert = np.random.default_rng(0), self.priors.conversion_function
-        with leaving_no_trace():
-            cube = UnitCube(self.priors)
-            values = cube.values(cube.draws(_PROBES, 0))
-            for row in range(_PROBES if keys else 0):
-                first = {key: float(column[row]) for key, column in values.items()}
-                moved = {one.name: float(one.draw(1, rng)[0]) for one in extrinsic}
-                before, after = convert(dict(first)), convert({**first, **moved})
-                tied.update(
-                    key for key in keys if key in before and not np.isclose(before[key], after[key], 1e-9, 0)
-                )
+        for first in _some_points(self.priors) if keys else ():
+            moved = {one.name: float(one.draw(1, rng)[0]) for one in extrinsic}
+            before, after = convert(dict(first)), convert({**first, **moved})
+            tied.update(
+                key for key in keys if key in before and not np.isclose(before[key], after[key], 1e-9, 0)
+            )
         return sorted(tied)
+
+
+def _some_points(priors: PriorDict) -> list[dict[str, float]]:
+    with leaving_no_trace():
+        cube = UnitCube(priors)
+        values = cube.values(cube.draws(_PROBES, 0))
+    return [{key: float(column[row]) for key, column in values.items()} for row in range(_PROBES)]

@@ -64,8 +64,11 @@ class Start:
         peaks, scores = found.points[relevant], found.scores[relevant]
         (best,) = problem.waveforms(peaks[:1], ROUGH)
         assert best is not None
-        untrained = Proposal(Basis.of(problem, best, self._score**0.5), Sites.of(problem, found.loudness))
-        self.extrinsic = train(problem, peaks[scores > scores[0] - 6], int(rng.integers(2**63)), untrained)
+        workers.count(1)
+        untrained = Proposal(
+            Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
+        )
+        self._train(peaks[scores > scores[0] - 6], untrained)
 
         # The ridge is first measured along its tangent at the best peak.
         self._ridge, self._unit = Ridge(), np.eye(peaks.shape[1])
@@ -200,5 +203,8 @@ class Start:
     def _retrain(self, logs: Vector, tempered: Vector) -> None:
         points, rng = self._kept.points, self._rng
         self._fit_ridge(points[rng.permutation(np.unique(resample(tempered, 2 * _RIDGE_POINTS, rng)))])
-        chosen = points[resample(logs, _TRAINING_WAVEFORMS, rng)]
-        self.extrinsic = train(self._problem, chosen, int(rng.integers(2**63)), self.extrinsic)
+        self._train(points[resample(logs, _TRAINING_WAVEFORMS, rng)], self.extrinsic)
+
+    def _train(self, points: Points, proposal: Proposal) -> None:
+        self.extrinsic = train(self._problem, points, int(self._rng.integers(2**63)), proposal)
+        self._workers.count(len(points))

@@ -47,6 +47,7 @@ class Found(NamedTuple):
     loudness: np.ndarray  # each site's squared SNR at the first
     steps: np.ndarray  # for finite differences
     coverage: float  # templates for each cell
+    examples: list[Unprojected]  # from the prior
 
 
 def scores(
@@ -67,10 +68,15 @@ class Search:
     def __init__(self, problem: Problem, workers: Workers, rng: np.random.Generator) -> None:
         self._problem, self._workers, self._rng = problem, workers, rng
         points = problem.intrinsic.draw(_METRIC_POINTS, rng)
-        typical = next((one for one in problem.waveforms(points, ROUGH) if one and one.power.any()), None)
-        if typical is None:
+        self._examples = [one for one in problem.waveforms(points, ROUGH) if one and one.power.any()]
+        workers.count(len(points))
+        if not self._examples:
             raise CannotSample("the SFTs hold none of the templates that were drawn from the priors")
-        self._basis, self._bands = Basis.of(problem, typical, _QUIET), _bands(problem, typical)
+        typical = self._examples[0]
+        self._basis, self._bands = (
+            Basis.of(problem, typical, _QUIET, self._examples),
+            _bands(problem, typical),
+        )
         self._sites = Sites.of(
             problem, np.array([typical.power[site].sum() for site in problem.network.sites])
         )
@@ -107,7 +113,7 @@ class Search:
                 points[:_CLIMBERS], values[:_CLIMBERS], self._band < first
             )
             points, values = self._distinct(points[:_CANDIDATES], values[:_CANDIDATES])
-        return Found(points, values, self._scores(points[:1])[1][0], self._steps, coverage)
+        return Found(points, values, self._scores(points[:1])[1][0], self._steps, coverage, self._examples)
 
     def _climb(self, points: Points, values: Vector, followed: bool) -> tuple[Points, Vector]:
         """Move each point to the best of some random steps, which shrink while none is better.

@@ -32,6 +32,7 @@ _ORDER = 8  # of the B-spline that spreads each bin over the FFT's frequencies
 _TRIAL_POINTS, _MOST_TERMS = 16, 20  # directions whose responses the basis must span, and its size
 _LEADING = 0.15  # a term that is weaker than this, beside the first, adds only noise to a search
 _LOUDEST_IN_32_BITS = 300.0  # SNR. Single precision rounds lnL by about 1e-7 ρ².
+_BROAD = 20.0  # up to this SNR, a posterior may hold templates unlike its typical one
 _PADDING = 4  # samples on each side, for the spline and for a peak's neighbours
 
 
@@ -52,9 +53,14 @@ class Basis:
     tolerance: float  # the relative error allowed in a waveform
 
     @classmethod
-    def of(cls, problem: Problem, typical: Unprojected, snr: float) -> Basis:
-        frequencies = problem.unprojector.frequencies
-        weights = np.abs(typical.power).sum(0) / np.abs(typical.power).sum()
+    def of(cls, problem: Problem, typical: Unprojected, snr: float, others: Sequence[Unprojected]) -> Basis:
+        """``others`` are from the prior, and may reach frequencies at which ``typical`` has ended."""
+        frequencies, spectra = (
+            problem.unprojector.frequencies,
+            np.abs([one.power for one in (typical, *others)]),
+        )
+        spectra = spectra.sum(1) / spectra.sum((1, 2))[:, None]
+        weights = np.maximum(spectra[0], min(_BROAD / snr, 1) ** 2 * spectra.max(0))
         # A cubic spline at the rate r aliases a frequency f with the amplitude (f / (r − f))⁴.
         rate = 1.5 * frequencies.max()
         while snr**2 * weights @ (frequencies / (rate - frequencies)) ** 4 > _ERROR:
@@ -90,7 +96,7 @@ class Basis:
             rate,
             corrections,
             from_shifts,
-            math.sqrt(weights @ (frequencies - weights @ frequencies) ** 2),
+            math.sqrt(spectra[0] @ (frequencies - spectra[0] @ frequencies) ** 2),
             2 * _ERROR / snr,  # a waveform's estimate of its own error is cautious
         )
 

@@ -136,6 +136,10 @@ class Workers:
     def stage(self, description: str) -> None:
         self._progress.set_description(description)
 
+    def count(self, waveforms: int) -> None:
+        self.waveforms += waveforms
+        self._progress.update(waveforms)
+
     def map(
         self,
         function: Callable[..., Results],
@@ -160,6 +164,5 @@ class Workers:
                 done = list(self._pool.map(_run, tasks))
             self._checkpoint.results[key] = tuple(map(np.concatenate, zip(*done, strict=True)))
             self._checkpoint.write_if_due()
-        self.waveforms += total
-        self._progress.update(total)
+        self.count(total)
         return tuple(array.copy() for array in self._checkpoint.results[key])
