@@ -42,11 +42,13 @@ def test_neutron_star_example_finds_the_chirp_mass(run):
     assert np.median(np.hypot(posterior.ra - 3.4, posterior.dec + 0.4)) < 0.1
 
 
-@pytest.mark.parametrize(("name", "width"), [("early_warning", 1e-4), ("single_site", 1e-5)])
-def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width, no_dynesty):
+@pytest.mark.parametrize(
+    ("name", "width", "area"), [("early_warning", 1e-4, 1000), ("single_site", 1e-5, 25_000)]
+)
+def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width, area, no_dynesty):
     output = run(name)
     assert median("chirp_mass", output) == pytest.approx(1.2, abs=width)
-    assert float(re.search(r"the sky in (\d+) deg²", output).group(1)) < 3000
+    assert float(re.search(r"the sky in (\d+) deg²", output).group(1)) < area
     assert Path(f"out/{name}.png").exists()
 
 

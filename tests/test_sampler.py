@@ -28,6 +28,7 @@ from bilby_sft import SFTLikelihood, _sampler
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._evaluator.evaluator import Evaluator
 from bilby_sft._posterior import run, workers
+from bilby_sft._posterior.series import Basis, Series
 from bilby_sft._posterior.weights import effective_number, largest_gap
 from bilby_sft.likelihood import route_of
 
@@ -66,6 +67,9 @@ CASES = {
             priors={
                 **QUIET.priors,
                 **dict.fromkeys(["chirp_mass", "phase"]),
+                "ra": 3.4,
+                "dec": -0.4,
+                "geocent_time": Uniform(MERGER - 0.004, MERGER + 0.004),
                 "chirp_mass_source": PowerLaw(-3, 4.6, 5.0),
                 "redshift": PowerLaw(2, 0.18, 0.28),
                 "mass_1_source": Constraint(5.6, 6.6),
@@ -239,6 +243,19 @@ def test_a_checkpoint_with_other_marginalisations_has_another_fingerprint(loud):
 
     assert fingerprint(*loud[:2]) == fingerprint(*analysis(LOUD))
     assert fingerprint(*loud[:2]) != fingerprint(*analysis(LOUD, phase_marginalization=True))
+
+
+def test_a_basis_for_a_template_that_ends_early_serves_one_that_does_not():
+    workload = QUIET.but(priors={**QUIET.priors, "chirp_mass": Uniform(6, 90), "mass_ratio": 1.0})
+    likelihood, priors = analysis(workload)
+    problem = Sampling(likelihood, route_of(likelihood).analysis, priors).problem
+    heavy, light = problem.waveforms(np.array([[1.7], [-1.7]]), 0.0)
+    points = problem.extrinsic.draw(200, np.random.default_rng(0))
+    ours, exact = (
+        Series(problem.network, Basis.of(problem, *given), [light]).products(points, points[:, -1])
+        for given in [(heavy, 8.0, [light]), (light, 1000.0, [])]
+    )
+    assert np.std((ours.overlaps - exact.overlaps) / np.sqrt(exact.powers)) < 0.02 / 8
 
 
 def test_a_posterior_that_fails_its_checks_says_so(loud, monkeypatch, bilby_log):

@@ -33,6 +33,7 @@ _FAINTEST = 25.0  # no kernel is wider than the peak of a signal with this score
 _FROM_PRIOR = 0.03  # the least share of the draws
 # Adapting ends at this effective number of all draws so far, if a round has reached this efficiency.
 _SETTLED, _EFFICIENT = 1200, 0.2
+_EXCELLENT = 0.6  # so do two rounds in a row with this efficiency, whatever noise earlier ones left
 _MOST_ROUNDS = 14
 
 
@@ -116,12 +117,13 @@ class Start:
 
     def adapt(self, effort: float) -> None:
         """Improve the proposal until it is good, or until more rounds would cost more than they save."""
+        before = 0.0
         for number in range(round(effort * _MOST_ROUNDS)):
             logs = self._logs()
             settled = effective_number(logs) > effort * _SETTLED and self.efficiency > _EFFICIENT
-            if number and settled:
+            if number and (settled or min(before, self.efficiency) > _EXCELLENT):
                 break
-            self._rounds += 1
+            self._rounds, before = self._rounds + 1, self.efficiency
             tempered = logs * tempering(logs, _FITTED)
             if self._rounds % 4 == 2:
                 self._retrain(logs, tempered)
