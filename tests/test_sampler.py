@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from multiprocessing.pool import ThreadPool
+from unittest.mock import Mock
 
 import bilby
 import numpy as np
@@ -24,11 +25,16 @@ from pandas.testing import assert_frame_equal
 from scipy.special import logsumexp
 from workloads import MERGER, Workload
 
-from bilby_sft import SFTLikelihood, _sampler
+from bilby_sft import SFTInterferometer, SFTLikelihood, _sampler
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._evaluator.evaluator import Evaluator
 from bilby_sft._posterior import run, workers
+from bilby_sft._posterior.arrivals import Sites
+from bilby_sft._posterior.extrinsic import Proposal
+from bilby_sft._posterior.ridge import difference_steps, metrics
+from bilby_sft._posterior.search import Found
 from bilby_sft._posterior.series import Basis, Series
+from bilby_sft._posterior.sky_modes import sky_modes
 from bilby_sft._posterior.weights import effective_number, largest_gap
 from bilby_sft.likelihood import route_of
 
@@ -256,6 +262,44 @@ def test_a_basis_for_a_template_that_ends_early_serves_one_that_does_not():
         for given in [(heavy, 8.0, [light]), (light, 1000.0, [])]
     )
     assert np.std((ours.overlaps - exact.overlaps) / np.sqrt(exact.powers)) < 0.02 / 8
+
+
+def test_a_turning_detectors_antipodal_mode_is_found_from_the_true_one_and_back():
+    fixed = dict(chi_1=0.02, chi_2=-0.01, geocent_time=Uniform(MERGER - 0.002, MERGER + 0.003))
+    workload = Workload(("ET",), (7.0, 40.0), 4096.0, 128.0, 1000.0, approximant="IMRPhenomD", priors=fixed)
+    detectors, priors, truth = workload.make(wrap=SFTInterferometer)
+    likelihood = SFTLikelihood(detectors, workload.generator(), priors=priors)
+    problem = Sampling(likelihood, route_of(likelihood).analysis, priors).problem
+    # Two draws give the linear map between the sampler's coordinates and the masses.
+    rng, keys = np.random.default_rng(0), ["chirp_mass", "mass_ratio"]
+    points = problem.intrinsic.draw(2, rng)
+    drawn = problem.completion.draw(points, problem.extrinsic.draw(2, rng), np.ones(2), np.ones(2), rng).rows
+    masses = drawn[:, [problem.completion.names.index(key) for key in keys]]
+    scales = np.diff(points, axis=0) / np.diff(masses, axis=0)
+    true = points[:1] + scales * ([truth[key] for key in keys] - masses[0])
+    (waveform,) = problem.waveforms(true, 0.0)
+    proposal = Proposal(Basis.of(problem, waveform, 1000.0, []), Sites.of(problem, np.ones(1)))
+
+    def metric(steps):
+        return metrics(problem, true, 0, steps, np.ones((1, 1)))[0][0, 0]
+
+    steps = difference_steps(metric(difference_steps(None, 2)), 2)
+
+    def modes_from(point):
+        found = Found(point, np.array([1e6]), np.ones(1), steps, 1.0, [])
+        modes, losses = sky_modes(problem, found, proposal, Mock(), rng)
+        order = np.argsort(-modes[:2, 0])  # the two best are nearly equal, so sort them by chirp mass
+        return modes[order], losses[order]
+
+    def deviations(step):
+        return 1000 * np.sqrt(step @ metric(steps) @ step)
+
+    modes, losses = modes_from(true)
+    assert deviations(modes[0] - true[0]) < 4
+    assert deviations(modes[1] - modes[0]) > 5
+    again, other_losses = modes_from(modes[1:2])
+    assert deviations(again[0] - modes[0]) < 1
+    assert other_losses == pytest.approx(losses, abs=1)
 
 
 def test_a_posterior_that_fails_its_checks_says_so(loud, monkeypatch, bilby_log):

@@ -36,7 +36,7 @@ _MOST_INTRINSIC = 8
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
-_METHOD = 2  # rises whenever a task's results change their meaning, so that old checkpoints are not used
+_METHOD = 3  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
 class Sampling:

@@ -86,7 +86,7 @@ def integrate(problem: Problem, points: Points, seed: int, proposal: Proposal) -
             continue
         series, rows = Series(problem.network, proposal.basis, list(made.values())), list(made)
         arrivals = Arrivals(series, proposal.sites)
-        draws = _draw(problem, proposal, series, arrivals, proposal.count, rng)
+        draws = draw(problem, proposal, series, arrivals, proposal.count, rng)
         found.log_likelihood[rows] = logsumexp(draws.logs, axis=1) - math.log(proposal.count)
         found.score[rows], picked = arrivals.score, pick(draws.logs, tries, rng)
         placed[rows], products[:, rows] = draws.points[picked], (draws.overlap[picked], draws.power[picked])
@@ -122,13 +122,13 @@ def train(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Pr
 
     Each round fits draws whose weights are raised to a power β, until β = 1 leaves enough of them.
     """
-    rng, free = np.random.default_rng(seed), _free(problem)
+    rng, free = np.random.default_rng(seed), free_coordinates(problem)
     waveforms = problem.waveforms(points, proposal.basis.tolerance)
     series = Series(problem.network, proposal.basis, [one for one in waveforms if one])
     arrivals, count, best = Arrivals(series, proposal.sites), _TRAINING_POINTS // series.count, 0.0
     for number in range(_MOST_ROUNDS):
         proposal = replace(proposal, share=_TRAINING_SHARE * (proposal.trained is not None))
-        draws = _draw(problem, proposal, series, arrivals, count, rng)
+        draws = draw(problem, proposal, series, arrivals, count, rng)
         logs, flattened = (
             _by_waveform(draws.logs),
             _by_waveform(draws.logs - _FLATTENING * draws.log_likelihood),
@@ -162,11 +162,21 @@ def _best_share(logs: Vector, trained: Vector, share: float) -> float:
     return float(shares[np.argmin((squares / ratios).sum(1)), 0])
 
 
-def _free(problem: Problem) -> np.ndarray:
+def free_coordinates(problem: Problem) -> np.ndarray:
     return np.array([problem.extrinsic.free_sky] * 2 + [True])
 
 
-def _draw(
+def place(coordinates: Float[np.ndarray, "waveform point 3"], peaks: Vector, sites: Sites) -> Extrinsics:
+    """Return the sky and time at these coordinates, with no orientation."""
+    flat = coordinates.reshape(-1, 3)
+    vectors = directions(flat[:, 1], np.arcsin(np.clip(flat[:, 0], -1, 1))) @ sites.axes
+    points = np.zeros((len(flat), 5))
+    points[:, RA], points[:, DEC] = angles_of(vectors)
+    points[:, TIME] = (coordinates[..., -1] + peaks[:, None]).ravel() + vectors @ sites.position
+    return points
+
+
+def draw(
     problem: Problem,
     proposal: Proposal,
     series: Series,
@@ -174,7 +184,12 @@ def _draw(
     count: int,
     rng: np.random.Generator,
 ) -> _Draws:
-    prior, sites, free, shape = problem.extrinsic, proposal.sites, _free(problem), (series.count, count)
+    prior, sites, free, shape = (
+        problem.extrinsic,
+        proposal.sites,
+        free_coordinates(problem),
+        (series.count, count),
+    )
     (first, second), baseline = arrivals.proposals(), sites.baseline
     second = second if prior.free_sky else None
     # Each row holds the trained points, then those from the second site's times, then the prior's sky.
@@ -195,14 +210,9 @@ def _draw(
         from_mixture = proposal.trained.draw(series.count * trained, rng)
         coordinates[:, :trained, free] = from_mixture.reshape(series.count, trained, -1)
 
-    flat, points = coordinates.reshape(-1, 3), np.empty((math.prod(shape), 5))
+    flat, points = coordinates.reshape(-1, 3), place(coordinates, arrivals.peak, sites)
     inside = (np.abs(flat[:, 0]) <= 1 + 1e-12) & (np.abs(flat[:, 1]) <= math.pi)
-    vectors = directions(flat[:, 1], np.arcsin(np.clip(flat[:, 0], -1, 1))) @ sites.axes
     times = coordinates[..., -1] + peak
-    (points[:, RA], points[:, DEC]), points[:, TIME] = (
-        angles_of(vectors),
-        times.ravel() + vectors @ sites.position,
-    )
     oriented = orient(series.products(points, points[:, TIME]), prior, rng)
     points[:, PSI], points[:, COSINE], overlap, power, weights = oriented
 

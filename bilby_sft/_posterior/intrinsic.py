@@ -19,8 +19,9 @@ from .extrinsic import Integral, Proposal, integrate, train
 from .mixture import Mixture, Points
 from .problem import Problem
 from .ridge import ROUGH, Matrices, Ridge, square_root
-from .search import Found, metrics_at
+from .search import LOUD, Found, metrics_at
 from .series import Basis
+from .sky_modes import sky_modes
 from .weights import Vector, effective_number, normalised, resample, tempering
 from .workers import Workers
 
@@ -29,6 +30,7 @@ _FITTED = 300  # the least effective number that a fit is given, by tempering if
 _KERNELS = 10
 _RIDGE_POINTS, _TRAINING_WAVEFORMS = 56, 32
 _RELEVANT = 25.0  # a candidate whose score is further than this below the best adds nothing
+_FAINT_MODE = 18.0  # and nor does a mode of the sky this far below
 _FAINTEST = 25.0  # no kernel is wider than the peak of a signal with this score
 _FROM_PRIOR = 0.03  # the least share of the draws
 # Adapting ends at this effective number of all draws so far, if a round has reached this efficiency.
@@ -69,7 +71,14 @@ class Start:
         untrained = Proposal(
             Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
         )
-        self._train(peaks[scores > scores[0] - 6], untrained)
+        # A faint mode of the sky must stay in every training, or its waveforms would seem to be poor.
+        self._modes = peaks[:0]
+        if problem.network.moving and scores[0] > LOUD:
+            modes, losses = sky_modes(problem, found, untrained, workers, rng)
+            self._modes, losses = modes[losses < _FAINT_MODE], losses[losses < _FAINT_MODE]
+            peaks, scores = np.vstack([self._modes, peaks[1:]]), np.r_[scores[0] - losses, scores[1:]]
+        others = slice(len(self._modes), None)
+        self._train(peaks[others][scores[others] > scores[0] - 6], untrained)
 
         # The ridge is first measured along its tangent at the best peak.
         self._ridge, self._unit = Ridge(), np.eye(peaks.shape[1])
@@ -208,5 +217,6 @@ class Start:
         self._train(points[resample(logs, _TRAINING_WAVEFORMS, rng)], self.extrinsic)
 
     def _train(self, points: Points, proposal: Proposal) -> None:
+        points = np.vstack([self._modes, points])
         self.extrinsic = train(self._problem, points, int(self._rng.integers(2**63)), proposal)
         self._workers.count(len(points))

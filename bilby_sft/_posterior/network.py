@@ -30,7 +30,8 @@ class _Constants(NamedTuple):
 class Network:
     def __init__(self, antennas: Sequence[Antenna], merger: float, frozen_time: float) -> None:
         """The two times are in seconds after the start of the data, as in `Extrinsic`."""
-        self.group = _GROUP if any(antenna.moving for antenna in antennas) else 1
+        self.moving = any(antenna.moving for antenna in antennas)
+        self.group = _GROUP if self.moving else 1
         times = [np.array((merger if one.moving else frozen_time) - one.epoch) for one in antennas]
         constants = _Constants([antenna.response for antenna in antennas], times)
         self._call = Compiled(_respond, constants, (2 + 2 * self.group) * _CHUNK)

@@ -35,6 +35,15 @@ class Polarised(NamedTuple):
         power += 2 * right * left * (turn * turn * self.mixed).real
         return right * turn * self.overlaps[0] + left * turn.conj() * self.overlaps[1], np.maximum(power, 0.0)
 
+    def softened(self) -> Polarised:
+        return self._replace(powers=self.powers + _SOFTENING * self.powers.sum(0) + 1e-30)
+
+    def best(self) -> tuple[Complex[np.ndarray, "2 point"], Vector]:
+        """Return the conjugates of the best u and v, and the metric's determinant."""
+        (x, y), (p, q), mixed = self
+        determinant = p * q - _square(mixed)
+        return np.array([q * x - mixed * y, p * y - mixed.conj() * x]) / determinant, determinant
+
 
 class Oriented(NamedTuple):
     psi: Vector
@@ -50,10 +59,9 @@ def orient(products: Polarised, prior: ExtrinsicPrior, rng: np.random.Generator)
     psi, cosine = prior.orientations(count, rng)
     if not prior.free_orientation:
         return Oriented(psi, cosine, *products.at(psi, cosine), np.ones(count))
-    softening = _SOFTENING * products.powers.sum(0) + 1e-30
-    (x, y), (p, q), mixed = products.overlaps, products.powers + softening, products.mixed
-    determinant, best = p * q - _square(mixed), np.array([q * x - mixed * y, p * y - mixed.conj() * x])
-    snr = np.maximum((x.conj() * best[0] + y.conj() * best[1]).real / determinant, 1e-9)  # squared, as below
+    (x, y), (p, q), _ = soft = products.softened()
+    (best, determinant), softening = soft.best(), p - products.powers[0]
+    snr = np.maximum((x.conj() * best[0] + y.conj() * best[1]).real, 1e-9)  # squared, as below
 
     at_poles = _square(products.overlaps) / (p, q) + 1e-9
     losses = np.maximum(snr - at_poles, 0.0)
@@ -72,7 +80,7 @@ def orient(products: Polarised, prior: ExtrinsicPrior, rng: np.random.Generator)
     (rows,) = np.nonzero(choice < shares[0])
     s = np.clip((1 / np.cbrt(1 - level[rows] * total[rows]) - 1) / k[rows], 0, 1)
     across = np.array([-y[rows], x[rows]]).conj() * np.sqrt(s) * np.exp(1j * math.tau * turn[rows])
-    first, second = best[:, rows] * np.sqrt((1 - s) / determinant[rows]) + across
+    first, second = best[:, rows] * np.sqrt((1 - s) * determinant[rows]) + across
     roots = np.sqrt(np.abs([first, second])) + 1e-100
     psi[rows] = np.angle(second * first.conj()) / 4 % (math.pi / 2)
     cosine[rows] = (roots[0] - roots[1]) / roots.sum(0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,26 +37,39 @@ def metrics(
     """
     frequencies, size = problem.unprojector.frequencies, points.shape[1]
     result = np.full((len(points), len(bands), size, size), np.nan)
+    for matrices, found in zip(result, phase_slopes(problem, points, steps), strict=True):
+        if found is None:
+            continue
+        weights, turns = found
+        weights = weights * bands**2
+        weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+        columns = np.column_stack([np.ones(len(turns)), frequencies, turns]) * np.sqrt(weights)[..., None]
+        rest = np.asarray(np.linalg.qr(columns, mode="r"))[:, 2:, 2:]
+        matrices[:] = rest.swapaxes(1, 2) @ rest
+    return (result,)
+
+
+def phase_slopes(
+    problem: Problem, points: Points, steps: np.ndarray
+) -> Iterator[tuple[Float[np.ndarray, "bin"], Float[np.ndarray, "bin parameter"]] | None]:
+    """Yield each point's power and the derivatives of its phase, or None where a waveform is missing."""
+    size = points.shape[1]
 
     def inside(moves: np.ndarray) -> np.ndarray:
         moved = points[:, None] + moves[..., None] * np.eye(size)
         return problem.intrinsic.density(moved.reshape(-1, size)).reshape(-1, size) > 0
 
     moves = np.where(inside(steps), steps, -steps)
-    for matrices, point, signed, whole in zip(result, points, moves, map(all, inside(moves)), strict=True):
+    for point, signed, whole in zip(points, moves, map(all, inside(moves)), strict=True):
         stencil = np.vstack([point, point + np.diag(signed)])
         made = [one for one in problem.waveforms(stencil, ROUGH) if one] if whole else []
         if len(made) <= size or not made[0].power.any():
+            yield None
             continue
         weights = np.abs(made[0].power).sum(0)
-        # The phase means nothing where the signal has ended.
-        weights = weights * (weights > 1e-9 * weights.max()) * bands**2
-        weights /= weights.sum(axis=1, keepdims=True) + 1e-300
         turns = np.angle(np.array([one.strain for one in made[1:]]) * made[0].strain.conj()).T / signed
-        columns = np.column_stack([np.ones(len(turns)), frequencies, turns]) * np.sqrt(weights)[..., None]
-        rest = np.asarray(np.linalg.qr(columns, mode="r"))[:, 2:, 2:]
-        matrices[:] = rest.swapaxes(1, 2) @ rest
-    return (result,)
+        # The phase means nothing where the signal has ended.
+        yield weights * (weights > 1e-9 * weights.max()), turns
 
 
 def difference_steps(metric: np.ndarray | None, size: int) -> np.ndarray:

@@ -115,7 +115,7 @@ def _response_basis(
 ) -> tuple[np.ndarray, int, np.ndarray]:
     """Return the Bⱼ, which are orthonormal under ``weights``, how many lead, and the bins of the nodes."""
     network, frequencies = problem.network, problem.unprojector.frequencies
-    if network.group == 1:
+    if not network.moving:
         return np.ones((1, len(frequencies)), complex), 1, np.zeros(1, int)
     groups = np.resize(np.arange(len(frequencies)), (-(-len(frequencies) // network.group), network.group))
     sky = np.repeat(problem.extrinsic.draw(_TRIAL_POINTS, np.random.default_rng(0)), len(groups), axis=0)
@@ -173,9 +173,7 @@ class Series:
         """``times`` are at the geocentre. Each waveform takes an equal run of the points."""
         basis, (_, detectors, length, terms) = self.basis, self._splines.shape
         factors, delays = self.network(sky, basis.node_times[None], basis.node_frequencies[None])
-        factors = (
-            factors * basis.from_nodes[0, 0] if self.network.group == 1 else basis.from_nodes.T @ factors
-        )
+        factors = basis.from_nodes.T @ factors if self.network.moving else factors * basis.from_nodes[0, 0]
         # On (detector, polarisation, waveform, term, point).
         factors = factors.reshape(detectors, 2, terms, self.count, -1).swapaxes(2, 3)
         gram = self._gram.transpose(1, 0, 3, 2)[:, None]
