@@ -10,6 +10,7 @@ import numpy as np
 from gwpy.spectrogram import Spectrogram
 from gwpy.timeseries import TimeSeries
 from scipy import fft
+from scipy.signal import resample
 from workloads import MERGER, Workload
 
 AFTER = 4  # s of data after `MERGER`
@@ -17,6 +18,8 @@ DRIFT = 2.0  # the noise's amplitude swings by this factor each way
 CROSSOVER = 15.0  # Hz: the noise below and above drifts independently
 SPECTROGRAM_ROWS = 256
 GAPS = 4  # in each detector
+# A long signal is sampled at a low rate below the handover, and its last seconds at the full rate above it.
+HANDOVER, LOW_RATE, SHORT = (25.0, 30.0), 128, 256  # Hz, Hz and s
 
 
 class Recording(NamedTuple):
@@ -69,11 +72,24 @@ class Simulation:
             yield interferometer.name, Recording(strain, psd, gates)
 
     def _polarisations(self, parameters):
-        """Return LAL's time series. They fade in below the band, and out above it."""
+        """Return pairs of LAL's time series, which add up to the signal and fade out beyond the band.
+
+        LAL takes a minute to project hours at the full rate, so a long signal's low frequencies go apart.
+        """
+        (low, high), duration = self.workload.band, self.workload.duration
+        rise, fall = (0.96 * low, low), (high, self.rate / 2)
+        if duration <= SHORT:
+            return [self._piece(parameters, rise, fall, duration, self.rate)]
+        return [
+            self._piece(parameters, rise, HANDOVER, duration, LOW_RATE),
+            self._piece(parameters, HANDOVER, fall, SHORT, self.rate),
+        ]
+
+    def _piece(self, parameters, rise, fall, duration, rate):
         masses = bilby.gw.conversion.chirp_mass_and_mass_ratio_to_component_masses(
             parameters["chirp_mass"], parameters["mass_ratio"]
         )
-        (low, high), duration, tides = self.workload.band, self.workload.duration, lal.CreateDict()
+        size, tides = round(duration) * rate, lal.CreateDict()
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(tides, parameters["lambda_1"])
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(tides, parameters["lambda_2"])
         spectra = lalsimulation.SimInspiralChooseFDWaveform(
@@ -83,32 +99,31 @@ class Simulation:
             parameters["theta_jn"],
             parameters["phase"],
             *(0.0, 0.0, 0.0),
-            *(1 / duration, 0.96 * low, self.rate / 2),
+            *(1 / duration, 0.96 * self.workload.band[0], rate / 2),
             self.workload.generator().waveform_arguments["reference_frequency"],
             tides,
             lalsimulation.GetApproximantFromString(self.workload.approximant),
         )
-        ramp = np.interp(
-            fft.rfftfreq(self.size, 1 / self.rate), [0.96 * low, low, high, self.rate / 2], [0, 1, 1, 0]
-        )
+        ramp = np.interp(fft.rfftfreq(size, 1 / rate), [*rise, *fall], [0, 1, 1, 0])
         window, polarisations = np.sin(np.pi / 2 * ramp) ** 2, []
         for spectrum in spectra:
             epoch = lal.LIGOTimeGPS(parameters["geocent_time"]) + (AFTER - duration)
-            series = lal.CreateREAL8TimeSeries("h", epoch, 0, 1 / self.rate, lal.StrainUnit, self.size)
-            values = fft.irfft(spectrum.data.data[: len(window)] * window) * self.rate
-            series.data.data = np.roll(values, -AFTER * self.rate)
+            series = lal.CreateREAL8TimeSeries("h", epoch, 0, 1 / rate, lal.StrainUnit, size)
+            values = fft.irfft(spectrum.data.data[: len(window)] * window) * rate
+            series.data.data = np.roll(values, -AFTER * rate)
             polarisations.append(series)
         return polarisations
 
-    def _project(self, polarisations, parameters, interferometer):
-        angles = parameters["ra"], parameters["dec"], parameters["psi"]
-        signal = lalsimulation.SimDetectorStrainREAL8TimeSeries(
-            *polarisations, *angles, _site(interferometer)
-        )
-        strain = lal.CreateREAL8TimeSeries("h", self.start_time, 0, 1 / self.rate, lal.StrainUnit, self.size)
-        strain.data.data = np.zeros(self.size)
-        lalsimulation.SimAddInjectionREAL8TimeSeries(strain, signal, None)
-        return strain.data.data.copy()
+    def _project(self, pieces, parameters, interferometer):
+        angles, total = (parameters["ra"], parameters["dec"], parameters["psi"]), np.zeros(self.size)
+        for pair in pieces:
+            signal = lalsimulation.SimDetectorStrainREAL8TimeSeries(*pair, *angles, _site(interferometer))
+            size = round(self.workload.duration / signal.deltaT)
+            strain = lal.CreateREAL8TimeSeries("h", self.start_time, 0, signal.deltaT, lal.StrainUnit, size)
+            strain.data.data = np.zeros(size)
+            lalsimulation.SimAddInjectionREAL8TimeSeries(strain, signal, None)
+            total += strain.data.data if size == self.size else resample(strain.data.data, self.size)
+        return total
 
     def _noise(self, curve, rng):
         """Return the sum of two stationary noises with slow envelopes, and its PSD at each time."""
