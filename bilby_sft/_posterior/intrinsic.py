@@ -8,7 +8,7 @@ heaviest (Raftery & Bao, 2010). The first follows a broad posterior, and the sec
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,12 +71,9 @@ class Start:
         untrained = Proposal(
             Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
         )
-        # A faint mode of the sky must stay in every training, or its waveforms would seem to be poor.
-        self._modes = peaks[:0]
-        if problem.network.moving and scores[0] > LOUD:
-            modes, losses = sky_modes(problem, found, untrained, workers, rng)
-            self._modes, losses = modes[losses < _FAINT_MODE], losses[losses < _FAINT_MODE]
-            peaks, scores = np.vstack([self._modes, peaks[1:]]), np.r_[scores[0] - losses, scores[1:]]
+        self._find_modes(peaks[:1], untrained)
+        if len(self._modes):
+            peaks, scores = np.vstack([self._modes, peaks[1:]]), np.r_[scores[0] - self._losses, scores[1:]]
         others = slice(len(self._modes), None)
         self._train(peaks[others][scores[others] > scores[0] - 6], untrained)
 
@@ -137,14 +134,12 @@ class Start:
             if self._rounds % 4 == 2:
                 self._retrain(logs, tempered)
             kernels = self._kernels_on_heaviest(logs)
-            self._add([self._fitted(tempered), *kernels])
-            new = np.r_[
-                np.zeros(len(self.shares) - len(kernels) - 1), 0.4, np.full(len(kernels), 0.15 / len(kernels))
-            ]
-            self._share_out(tempered, new)
+            self._extend(
+                tempered, [*self._fitted(tempered, 0.4), *((one, 0.15 / _KERNELS) for one in kernels)]
+            )
             self.keep(self.draw(_ROUND))
-        self._add([self._fitted(self._logs() * tempering(self._logs(), _FITTED))])
-        self._share_out(self._logs(), np.r_[np.zeros(len(self.shares) - 1), 0.5])
+        logs = self._logs()
+        self._extend(logs, self._fitted(logs * tempering(logs, _FITTED), 0.5))
 
     def _logs(self) -> Vector:
         return self._kept.target - np.log(self._densities @ self._counts)
@@ -158,14 +153,13 @@ class Start:
         columns = [mixture.density(straight[ridge]) for ridge, mixture in wanted]
         return np.transpose([self._problem.intrinsic.density(points), *columns] if parts is None else columns)
 
-    def _add(self, parts: list[Part]) -> None:
+    def _extend(self, logs: Vector, new: list[tuple[Part, float]]) -> None:
+        """Add parts, each with a reserved share. The rest goes where it makes the weights' variance least."""
+        parts, least = zip(*new, strict=True)
+        reserved = np.r_[_FROM_PRIOR, np.zeros(len(self.parts)), least]
         self.parts = [*self.parts, *parts]
         self._densities = np.hstack([self._densities, self._columns(self._kept.points, parts)])
-        self.shares, self._counts = (np.pad(old, (0, len(parts))) for old in (self.shares, self._counts))
-
-    def _share_out(self, logs: Vector, reserved: np.ndarray) -> None:
-        """Give what is not reserved to the parts that make Σ w·target / proposal, the variance, least."""
-        reserved[0] = _FROM_PRIOR
+        self._counts = np.pad(self._counts, (0, len(parts)))
         weights = normalised(logs)
         rows = weights > 1e-3 / len(weights)
         densities = self._densities[rows]
@@ -176,10 +170,15 @@ class Start:
             free *= (1 - reserved.sum()) / free.sum()
         self.shares = reserved + free
 
-    def _fitted(self, logs: Vector) -> Part:
+    def _fitted(self, logs: Vector, share: float) -> list[tuple[Part, float]]:
+        """Return a fit, and a copy for each fainter mode of the sky, whose ridge runs beside the first's."""
         count = int(min(1.5 * effective_number(logs), 3000))
         points = self._kept.points[np.unique(resample(logs, max(count, 100), self._rng))]
-        return Part(self._ridge, Mixture.fit(self._ridge.straighten(points), self._unit, 0.15, self._rng))
+        fit = Mixture.fit(self._ridge.straighten(points), self._unit, 0.15, self._rng)
+        modes = self._ridge.straighten(self._modes)
+        copies = [replace(fit, means=fit.means + mode - modes[0]) for mode in modes[1:]]
+        shares = share * normalised(-self._losses / 3) if copies else [share]
+        return [(Part(self._ridge, one), own) for one, own in zip([fit, *copies], shares, strict=True)]
 
     def _kernels(self, points: Points, scores: Vector) -> list[Part]:
         """Return the Fisher matrix's law at each point, no wider than the prior."""
@@ -214,9 +213,18 @@ class Start:
     def _retrain(self, logs: Vector, tempered: Vector) -> None:
         points, rng = self._kept.points, self._rng
         self._fit_ridge(points[rng.permutation(np.unique(resample(tempered, 2 * _RIDGE_POINTS, rng)))])
+        self._find_modes(points[[self._kept.target.argmax()]], self.extrinsic)
         self._train(points[resample(logs, _TRAINING_WAVEFORMS, rng)], self.extrinsic)
 
+    def _find_modes(self, near: Points, proposal: Proposal) -> None:
+        self._modes, self._losses = near[:0], np.zeros(0)
+        if self._problem.network.moving and self._score > LOUD:
+            found, untrained = self.found._replace(points=near), Proposal(proposal.basis, proposal.sites)
+            modes, losses = sky_modes(self._problem, found, untrained, self._workers, self._rng)
+            self._modes, self._losses = modes[losses < _FAINT_MODE], losses[losses < _FAINT_MODE]
+
     def _train(self, points: Points, proposal: Proposal) -> None:
+        # A faint mode of the sky must stay in every training, or its waveforms would seem to be poor.
         points = np.vstack([self._modes, points])
         self.extrinsic = train(self._problem, points, int(self._rng.integers(2**63)), proposal)
         self._workers.count(len(points))

@@ -33,7 +33,7 @@ _DIRECTIONS, _NEIGHBOURS = 2000, 20  # a direction that beats this many of its n
 _CLIMBERS, _TRIALS = 12, 24
 _LONGEST = 0.2  # of the steps on the sky, rad
 _MOST_PASSES, _MOVES = 40, 3  # new waveforms for each climber, and its moves on the sky with each
-_SETTLED = 0.03  # a pass raises no climber by more than this share of its distance from the best
+_SETTLED = 0.03  # no climber gains, or stands to gain, this share of its distance from the best
 _STIFFNESS = 30.0  # the prior's precision is taken as this, so that steps stay where the ridge is straight
 _STIFFENINGS = 5
 _SAME_MODE = 0.1  # rad
@@ -75,6 +75,9 @@ def sky_modes(
             tried, gradients = newton(trials, stiffening)
             best = tried.argmax(axis=1)
             coordinates, values, gradient = trials[rows, best], tried[rows, best], gradients[rows, best]
+        unsettled = np.maximum(values - before, newton.gains(gradient[:, None], stiffening)[:, 0])
+        if (unsettled < _SETTLED * (10 + values.max() - values)).all():
+            break
         for _ in range(_STIFFENINGS):  # shorten the steps that leave the prior
             steps = newton.steps(gradient, stiffening)
             inside = problem.intrinsic.density(points + steps[:, 1:]) > 0
@@ -85,8 +88,6 @@ def sky_modes(
             if made:
                 points[n], waveforms[n] = point, made
                 coordinates[n, -1] += steps[n, 0]
-        if (values - before < _SETTLED * (10 + values.max() - values)).all():
-            break
 
     vectors, kept = _vectors(coordinates, proposal), [int(values.argmax())]
     for n in np.argsort(-values):
@@ -129,9 +130,11 @@ class _Newton:
         products = self._series.products(repeated, repeated[:, TIME]).softened()
         best = products.best()[0].reshape(2, count, -1, size)[:, :, :1]
         fitted = (best.conj() * products.overlaps.reshape(2, count, -1, size)).real.sum(0).swapaxes(1, 2)
-        gains = (fitted[..., 1:] ** 2 / self._costs(stiffening)[:, None]).sum(axis=2)
         allowed = self._problem.extrinsic.sky_density(points).reshape(count, size) > 0
-        return allowed * (fitted[..., 0] + gains), fitted[..., 1:]
+        return allowed * (fitted[..., 0] + self.gains(fitted[..., 1:], stiffening)), fitted[..., 1:]
+
+    def gains(self, gradients: np.ndarray, stiffening: Vector) -> Float[np.ndarray, "waveform point"]:
+        return (gradients**2 / self._costs(stiffening)[:, None]).sum(axis=2)
 
     def steps(self, gradients: np.ndarray, stiffening: Vector) -> Float[np.ndarray, "waveform 1+parameter"]:
         """Return the steps in the time and the intrinsic parameters."""
