@@ -15,6 +15,7 @@ import bilby
 import lal
 import numpy as np
 import pandas as pd
+from sky_scan import directions
 from workloads import analysis_of
 
 from bilby_sft import SFTLikelihood
@@ -43,7 +44,7 @@ class Chart:
 
         values = {key: guide[key].to_numpy() for key in (*self.priors, "ra", "dec")}
         values["psi"] = values["psi"] % (math.pi / 2)
-        pole, x, y = self.axes @ _direction(values["ra"], values["dec"])
+        pole, x, y = self.axes @ directions(values["ra"], values["dec"]).T
         units = {key: prior.cdf(values[key]) for key, prior in self.priors.items()}
         units.update(zenith=(1 + pole) / 2, azimuth=np.arctan2(y, x) / math.tau % 1)
         if "time_jitter" in units:  # counted on through the marginalised times, of which it moves one
@@ -51,7 +52,7 @@ class Chart:
             units["time_jitter"] = (guide.geocent_time.to_numpy() - interferometers.start_time) / step + 0.5
         self.fits, self.widths = {}, dict.fromkeys(self.keys, 1.0)
         for key in [*self.sheared, *(["zenith", "azimuth"] if boxed else [])]:
-            features = np.transpose(np.broadcast_arrays(*_features(key, values)))
+            features = np.transpose(np.broadcast_arrays(units[key], *_features(key, values))[1:])
             self.fits[key] = np.linalg.lstsq(features, units[key], rcond=None)[0].tolist()
             if boxed:
                 self.widths[key] = min(2 * BOX * np.std(units[key] - features @ self.fits[key]), 1.0)
@@ -64,16 +65,12 @@ class Chart:
                 best = sum(a * b for a, b in zip(self.fits[key], _features(key, values), strict=True))
                 units[key] = (best + self.widths[key] * (cube[key] - 0.5)) % 1
             if key == "azimuth":
-                turned = _direction(math.tau * units[key], math.asin(2 * units["zenith"] - 1))
+                turned = directions(math.tau * units[key], math.asin(2 * units["zenith"] - 1))
                 x, y, z = turned[[2, 0, 1]] @ self.axes
                 values.update(ra=math.atan2(y, x) % math.tau, dec=math.asin(z))
             elif key != "zenith":
                 values[key] = float(self.priors[key].rescale(units[key]))
         return values
-
-
-def _direction(ra, dec):
-    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def _features(key, values):
@@ -92,7 +89,7 @@ def _features(key, values):
     terms = [a * b for a, b in itertools.combinations_with_replacement(terms, 2)] + [tides]
     if key == "chirp_mass":
         return terms
-    return [*terms, values["chirp_mass"], *_direction(values["ra"], values["dec"])]
+    return [*terms, values["chirp_mass"], *directions(values["ra"], values["dec"]).T]
 
 
 class OnChart(bilby.Likelihood):
@@ -133,6 +130,12 @@ class OnChart(bilby.Likelihood):
         return sample
 
 
+def covered(name, posterior):
+    """Return the samples that dynesty's run covers. The box of `et-bns` holds its main sky mode alone."""
+    vectors = directions(posterior.ra.to_numpy(), posterior.dec.to_numpy())
+    return posterior[vectors @ np.median(vectors, axis=0) > 0.8] if name == "et-bns" else posterior
+
+
 def run(name, guide, outdir, nlive, npool):
     """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
     interferometers, generator, priors, injection = analysis_of(name)
@@ -140,6 +143,7 @@ def run(name, guide, outdir, nlive, npool):
     marginalised = dict(phase_marginalization=True, distance_marginalization=True, time_marginalization=timed)
     likelihood = SFTLikelihood(interferometers, generator, priors=priors, **marginalised)
     priors.convert_floats_to_delta_functions()
+    guide = covered(name, guide)
     if timed:
         guide = guide.assign(time_jitter=0.0)
     if not (path := outdir / f"{name}_chart.pickle").exists():

@@ -66,19 +66,18 @@ def row(name, result, unit):
 
 def compare(name, result, reference):
     """Print each marginal's divergence from dynesty's, and that between two halves of dynesty's samples."""
-    ours, theirs, rows = result.posterior, reference.posterior.sample(frac=1, random_state=0), []
+    ours, rows = dynesty_reference.covered(name, result.posterior), []
+    theirs, share = reference.posterior.sample(frac=1, random_state=0), len(ours) / len(result.posterior)
     for key in result.search_parameter_keys:
         pairs = (ours[key], theirs[key]), np.array_split(theirs[key].to_numpy(), 2)
         between, within = (1e3 * divergence(*pair) for pair in pairs)
         rows.append([f"`{key}`", f"{between:.1f}", f"{within:.1f}", "yes" if between <= within + 3 else "NO"])
     print_table([f"`{name}`: divergence (10⁻³ nat)", "From dynesty", "Between its halves", "Holds"], rows)
-    apart, allowed = (
-        result.log_bayes_factor - reference.log_bayes_factor,
-        0.3 + 2 * reference.log_evidence_err,
-    )
+    apart = result.log_bayes_factor + np.log(share) - reference.log_bayes_factor
+    allowed = 0.3 + 2 * reference.log_evidence_err
     print(f"ln B differs by {apart:+.2f}, where {allowed:.2f} is allowed.")
     if (wall := reference.meta_data["nearest_wall"]) < 0.5:
-        print(f"dynesty's samples stay {wall:.0%} of its box's width from the walls.\n")
+        print(f"The box holds {share:.1%} of our samples. dynesty's stay {wall:.0%} of its width inside.\n")
 
 
 def main():
