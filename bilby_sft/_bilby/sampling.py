@@ -35,6 +35,9 @@ _LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with 
 _MOST_INTRINSIC = 8
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
+_PROBE_SNR = (
+    200.0  # the time series are as exact as this needs, since a probe may fall near an antenna's null
+)
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
 _METHOD = 3  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
@@ -166,7 +169,7 @@ class Sampling:
         made = {row: one for row, one in enumerate(waveforms) if one and one.power.any()}
         if len(made) < _PROBES / 2:
             raise CannotSample("the SFTs do not hold most of the priors' templates")
-        basis = Basis.of(problem, made[min(made)], 10.0, list(made.values()))
+        basis = Basis.of(problem, made[min(made)], _PROBE_SNR, list(made.values()))
         for row, waveform in made.items():
             series = Series(problem.network, basis, [waveform])
             point = placed[[row]]

@@ -29,6 +29,7 @@ _ROUND = 1000  # waveforms
 _FITTED = 300  # the least effective number that a fit is given, by tempering if need be
 _KERNELS = 10
 _RIDGE_POINTS, _TRAINING_WAVEFORMS = 56, 32
+_WIDER = 3.0  # some of those waveforms lie this many times as far from the posterior's mean
 _RELEVANT = 25.0  # a candidate whose score is further than this below the best adds nothing
 _FAINT_MODE = 18.0  # and nor does a mode of the sky this far below
 _FAINTEST = 25.0  # no kernel is wider than the peak of a signal with this score
@@ -214,7 +215,13 @@ class Start:
         points, rng = self._kept.points, self._rng
         self._fit_ridge(points[rng.permutation(np.unique(resample(tempered, 2 * _RIDGE_POINTS, rng)))])
         self._find_modes(points[[self._kept.target.argmax()]], self.extrinsic)
-        self._train(points[resample(logs, _TRAINING_WAVEFORMS, rng)], self.extrinsic)
+        chosen = points[resample(logs, _TRAINING_WAVEFORMS, rng)]
+        if len(self._modes):
+            # The best sky then moves with the waveform, so a tail is seen only if it is trained for.
+            straight = self._ridge.straighten(chosen)
+            wider = self._ridge.bend(straight + (_WIDER - 1) * (straight - straight.mean(0)))
+            chosen = np.vstack([chosen, wider[self._problem.intrinsic.density(wider) > 0][::2]])
+        self._train(chosen, self.extrinsic)
 
     def _find_modes(self, near: Points, proposal: Proposal) -> None:
         self._modes, self._losses = near[:0], np.zeros(0)
