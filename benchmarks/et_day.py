@@ -6,6 +6,7 @@ real time, and the time per call beside `et`. With ``--sample`` it makes the who
 
 import argparse
 import math
+import os
 import resource
 import tempfile
 import time
@@ -116,11 +117,12 @@ class Simulation:
 
 
 def sample_posterior(likelihood, priors, injection):
-    began = time.perf_counter()
+    began, cpu = time.perf_counter(), sum(os.times()[:4])
     with tempfile.TemporaryDirectory() as outdir:
         settings = dict(outdir=outdir, npool=2, seed=1, conversion_function=generate_all_bbh_parameters)
         result = bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
-    print(f"posterior: {time.perf_counter() - began:.0f} s, {result.num_likelihood_evaluations} waveforms")
+    print(f"posterior: {time.perf_counter() - began:.0f} s, and {sum(os.times()[:4]) - cpu:.0f} s of CPU")
+    print(f"{result.num_likelihood_evaluations} waveforms, ln B {result.log_bayes_factor:.1f}")
     print(result.meta_data["bilby_sft_sampler"])
     for name, whom in {"main process": resource.RUSAGE_SELF, "workers": resource.RUSAGE_CHILDREN}.items():
         print(f"peak memory of the {name}: {resource.getrusage(whom).ru_maxrss / 1e6:.2f} GB")

@@ -81,7 +81,8 @@ def divergence(first, second):
     offset = np.mean(first)  # GPS times are too large for the kernels
     first, second = first - offset, second - offset
     grid = np.linspace(min(first.min(), second.min()), max(first.max(), second.max()), 200)
-    return jensenshannon(gaussian_kde(first)(grid), gaussian_kde(second)(grid)) ** 2
+    width = min(len(first), len(second)) ** -0.2  # Scott's rule. Unlike kernels would differ on narrow peaks.
+    return jensenshannon(gaussian_kde(first, width)(grid), gaussian_kde(second, width)(grid)) ** 2
 
 
 def plot(results, path):

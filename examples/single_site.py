@@ -18,7 +18,7 @@ from bilby_sft import SFTInterferometer, SFTLikelihood
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--outdir", default="outdir")
 parser.add_argument(
-    "--quick", action="store_true", help="a short signal that turns, with only its chirp mass free"
+    "--quick", action="store_true", help="a short signal in a patch of sky, with known spins and mass ratio"
 )
 arguments = parser.parse_args()
 
@@ -41,6 +41,7 @@ priors.update(psi=Uniform(0, np.pi), phase=Uniform(0, 2 * np.pi))
 priors["geocent_time"] = Uniform(merger - 0.07, merger + 0.13)
 if arguments.quick:
     priors.update({key: source[key] for key in ("mass_ratio", "chi_1", "chi_2")})
+    priors.update(dec=Cosine(-0.8, 0), ra=Uniform(3, 4))
 
 
 def simulate(earth_rotation):

@@ -43,7 +43,7 @@ def test_neutron_star_example_finds_the_chirp_mass(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "width", "area"), [("early_warning", 1e-4, 1000), ("single_site", 1e-5, 25_000)]
+    ("name", "width", "area"), [("early_warning", 1e-4, 1000), ("single_site", 1e-5, 1000)]
 )
 def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width, area, no_dynesty):
     output = run(name)

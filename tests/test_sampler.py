@@ -31,6 +31,7 @@ from bilby_sft._evaluator.evaluator import Evaluator
 from bilby_sft._posterior import run, workers
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.extrinsic import Proposal
+from bilby_sft._posterior.problem import COSINE, PSI, TIME
 from bilby_sft._posterior.ridge import difference_steps, metrics
 from bilby_sft._posterior.search import Found
 from bilby_sft._posterior.series import Basis, Series
@@ -262,6 +263,20 @@ def test_a_basis_for_a_template_that_ends_early_serves_one_that_does_not():
         for given in [(heavy, 8.0, [light]), (light, 1000.0, [])]
     )
     assert np.std((ours.overlaps - exact.overlaps) / np.sqrt(exact.powers)) < 0.02 / 8
+
+
+def test_a_few_terms_hold_a_detectors_response_over_a_day():
+    fixed = dict(chirp_mass=Uniform(1.2, 1.2001), mass_ratio=0.85, chi_1=0.0, chi_2=0.0)
+    workload = Workload(("ET",), (2.0, 30.0), 86400.0, 64.0, approximant="IMRPhenomD", priors=fixed)
+    likelihood, priors = analysis(workload, earth_rotation=True)
+    sampling, rng = Sampling(likelihood, route_of(likelihood).analysis, priors), np.random.default_rng(0)
+    problem, points, placed = sampling.problem, np.zeros((20, 1)), sampling.problem.extrinsic.draw(20, rng)
+    values = problem.completion.own(points, placed, np.zeros(20), np.full(20, 100.0), rng)
+    exact = np.array([sampling.exact_products(values, row)[1] for row in range(20)])
+    (waveform,) = problem.waveforms(points[:1], 0.0)
+    series = Series(problem.network, Basis.of(problem, waveform, 150.0, []), [waveform])
+    ours = series.products(placed, placed[:, TIME]).at(placed[:, PSI], placed[:, COSINE])[1]
+    assert np.std(np.log(ours / exact)) < 3e-5
 
 
 def test_a_turning_detectors_antipodal_mode_is_found_from_the_true_one_and_back():

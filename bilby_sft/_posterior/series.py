@@ -79,11 +79,10 @@ class Basis:
         )
         corrections = (np.sinc(np.arange(-half, half + 1) / size) ** -_ORDER).astype(real)
         functions, leading, nodes = _response_basis(problem, typical, weights, _ERROR / snr)
-        from_nodes, shifts, from_shifts = (
-            np.linalg.pinv(functions[:, nodes]),
-            problem.unprojector.shifts,
-            None,
-        )
+        # The Bⱼ are poor where the signal is weak, so the fit at the nodes has the same weights.
+        roots = np.sqrt(weights[nodes]) if problem.network.moving else np.ones(1)
+        from_nodes = roots[:, None] * np.linalg.pinv(functions[:, nodes] * roots)
+        shifts, from_shifts = problem.unprojector.shifts, None
         if len(shifts) > 1:
             from_shifts = CubicSpline(shifts, np.eye(len(shifts)))(np.arange(-half, half + 1) / rate).T
         return cls(
