@@ -32,10 +32,12 @@ from .workers import Workers
 _DIRECTIONS, _NEIGHBOURS = 2000, 20  # a direction that beats this many of its neighbours may climb
 _CLIMBERS, _TRIALS = 12, 24
 _LONGEST = 0.2  # of the steps on the sky, rad
-_MOST_PASSES, _MOVES = 40, 3  # new waveforms for each climber, and its moves on the sky with each
+_MOST_PASSES, _MOVES = 60, 3  # new waveforms for each climber, and its moves on the sky with each
 _SETTLED = 0.03  # no climber gains, or stands to gain, this share of its distance from the best
-_STIFFNESS = 30.0  # the prior's precision is taken as this, so that steps stay where the ridge is straight
-_STIFFENINGS = 5
+_STIFFNESS = 30.0  # the prior's precision is taken as this, so that no step goes where the data says little
+_REACH = 0.08  # of a step, in the prior's standard deviations. A longer one leaves the ridge where it bends.
+_DAMPING = 0.6  # the curvature leaves out the antenna patterns, which over a day can double it
+_STIFFENINGS, _MOST_SCANS = 5, 4
 _SAME_MODE = 0.1  # rad
 
 
@@ -43,6 +45,17 @@ def sky_modes(
     problem: Problem, found: Found, proposal: Proposal, workers: Workers, rng: np.random.Generator
 ) -> tuple[Points, Vector]:
     """Return each mode's intrinsic point near the search's best, and how much less its squared SNR is."""
+    for _ in range(_MOST_SCANS):  # a scan sees only the modes whose intrinsic points are near its own
+        modes, losses = _scan(problem, found, proposal, workers, rng)
+        if np.linalg.norm(modes[0] - found.points[0]) < 2 * _REACH:
+            break
+        found = found._replace(points=modes)
+    return modes, losses
+
+
+def _scan(
+    problem: Problem, found: Found, proposal: Proposal, workers: Workers, rng: np.random.Generator
+) -> tuple[Points, Vector]:
     points, tolerance = found.points[:1], proposal.basis.tolerance
     (slopes,), (first,) = phase_slopes(problem, points, found.steps), problem.waveforms(points, tolerance)
     workers.count(points.shape[1] + 2)
@@ -64,6 +77,7 @@ def sky_modes(
     points, waveforms, stiffening = np.repeat(points, count, axis=0), [first] * count, np.ones(count)
     # The timing of two sites pins the first coordinate far better than the second, so each has its own step.
     shortest = math.log(0.3 / found.scores[0] ** 0.5 / (1 + 1e3 * proposal.sites.baseline))
+    damping, last = np.full(count, _DAMPING), np.zeros(1)
     for _ in range(_MOST_PASSES):
         newton.move_to(waveforms)
         before = values
@@ -78,8 +92,10 @@ def sky_modes(
         unsettled = np.maximum(values - before, newton.gains(gradient[:, None], stiffening)[:, 0])
         if (unsettled < _SETTLED * (10 + values.max() - values)).all():
             break
+        overshot, last = (gradient * last).sum(axis=1) < 0, gradient
+        damping = np.minimum(damping * np.where(overshot, 0.6, 1.3), _DAMPING)
         for _ in range(_STIFFENINGS):  # shorten the steps that leave the prior
-            steps = newton.steps(gradient, stiffening)
+            steps = damping[:, None] * newton.steps(gradient, stiffening)
             inside = problem.intrinsic.density(points + steps[:, 1:]) > 0
             stiffening[~inside] *= 4
         moved = (points + steps[:, 1:])[inside]
@@ -137,8 +153,11 @@ class _Newton:
         return (gradients**2 / self._costs(stiffening)[:, None]).sum(axis=2)
 
     def steps(self, gradients: np.ndarray, stiffening: Vector) -> Float[np.ndarray, "waveform 1+parameter"]:
-        """Return the steps in the time and the intrinsic parameters."""
-        return gradients / self._costs(stiffening) @ self._axes.T
+        """Return the steps in the time and the intrinsic parameters, stiffened further if they are long."""
+        for _ in range(30):
+            steps = gradients / self._costs(stiffening) @ self._axes.T
+            stiffening = stiffening * np.where(np.linalg.norm(steps[:, 1:], axis=1) > _REACH, 1.5, 1.0)
+        return steps
 
     def _costs(self, stiffening: Vector) -> Float[np.ndarray, "waveform axis"]:
         return self._measured + stiffening[:, None] * (1 - self._measured)
