@@ -15,10 +15,10 @@ import bilby
 import lal
 import numpy as np
 import pandas as pd
-from sky_scan import directions
 from workloads import analysis_of
 
 from bilby_sft import SFTLikelihood
+from bilby_sft._posterior.network import directions
 
 SETTINGS = dict(sample="acceptance-walk", naccept=20, check_point_plot=False, check_point_delta_t=120)
 BOX = 10  # standard deviations of the guide on each side, in each coordinate

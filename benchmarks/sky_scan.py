@@ -9,12 +9,10 @@ from measure import print_table
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
+from bilby_sft._posterior.network import directions
+
 PIXELS, NEIGHBOURS, CLIMBS = 3000, 9, 16
 SAME_MODE = 0.2  # rad
-
-
-def directions(ra, dec):
-    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
 def scan(likelihood, priors, posterior):

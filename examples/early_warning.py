@@ -8,11 +8,10 @@ import argparse
 from pathlib import Path
 
 import bilby
-import matplotlib.pyplot as plt
 import numpy as np
 from bilby.core.prior import Cosine, PowerLaw, Sine, Uniform
 from gwpy.timeseries import TimeSeries
-from sky_area import sky_area
+from localisation import plot_posteriors, sky_area
 
 from bilby_sft import SFTInterferometer, SFTLikelihood
 
@@ -59,8 +58,7 @@ interferometers = [
 ]
 likelihood = SFTLikelihood(interferometers, generator, priors=priors)
 
-plt.style.use("default")  # gwpy changes it
-figure, (sky, mass) = plt.subplots(1, 2, figsize=(10, 3.8), width_ratios=(3, 2), layout="constrained")
+posteriors = {}
 for left in times_left:
     for interferometer, strain in zip(interferometers, strains, strict=True):
         interferometer.append(strain.crop(received, merger - left))
@@ -75,16 +73,10 @@ for left in times_left:
         label=f"early_warning_{left}",
     )
     posterior = result.posterior
-    sky.plot(*np.degrees([posterior.ra, posterior.dec]), ".", markersize=1.5, label=f"{left} s left")
-    mass.hist(1e3 * (posterior.chirp_mass - injection["chirp_mass"]), 40, density=True, histtype="step")
+    posteriors[f"{left} s left"] = posterior
     low, median, high = posterior.chirp_mass.quantile([0.05, 0.5, 0.95])
     print(f"{left} s left: ln Bayes factor {result.log_bayes_factor:.1f}, in {result.sampling_time:.0f} s")
     print(f"chirp_mass {median:.5f}, 90 % in [{low:.5f}, {high:.5f}]")
     print(f"90 % of the sky in {sky_area(posterior):.0f} deg², time to {posterior.geocent_time.std():.3f} s")
 
-sky.plot(*np.degrees([injection["ra"], injection["dec"]]), "k+", markersize=12)
-sky.set(xlabel="Right ascension / deg", ylabel="Declination / deg", xlim=(0, 360), ylim=(-90, 90))
-sky.legend(markerscale=6)
-mass.axvline(0, color="black", linewidth=1)
-mass.set(xlabel="Chirp mass less the injected / 10⁻³ M☉", yticks=[])
-figure.savefig(Path(arguments.outdir) / "early_warning.png", dpi=85)
+plot_posteriors(posteriors, injection, 1e-3, "10⁻³ M☉", Path(arguments.outdir) / "early_warning.png")

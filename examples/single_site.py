@@ -8,10 +8,9 @@ import argparse
 from pathlib import Path
 
 import bilby
-import matplotlib.pyplot as plt
 import numpy as np
 from bilby.core.prior import Cosine, PowerLaw, Sine, Uniform
-from sky_area import sky_area
+from localisation import plot_posteriors, sky_area
 
 from bilby_sft import SFTInterferometer, SFTLikelihood
 
@@ -58,8 +57,7 @@ def simulate(earth_rotation):
     return triangle
 
 
-plt.style.use("default")  # gwpy changes it
-figure, (sky, mass) = plt.subplots(1, 2, figsize=(10, 3.8), width_ratios=(3, 2), layout="constrained")
+posteriors = {}
 for name in ["turning"] if arguments.quick else ["frozen", "turning"]:
     triangle = simulate(earth_rotation=name == "turning")
     result = bilby.run_sampler(
@@ -72,15 +70,9 @@ for name in ["turning"] if arguments.quick else ["frozen", "turning"]:
         label=f"single_site_{name}",
     )
     posterior, snr = result.posterior, np.linalg.norm([ifo.meta_data["optimal_SNR"] for ifo in triangle])
-    sky.plot(*np.degrees([posterior.ra, posterior.dec]), ".", markersize=1.5, label=name.capitalize())
-    mass.hist(1e6 * (posterior.chirp_mass - source["chirp_mass"]), 40, density=True, histtype="step")
+    posteriors[name.capitalize()] = posterior
     low, median, high = posterior.chirp_mass.quantile([0.05, 0.5, 0.95])
     print(f"{name}: SNR {snr:.0f}, 90 % of the sky in {sky_area(posterior):.0f} deg²")
     print(f"chirp_mass {median:.7f}, 90 % in [{low:.7f}, {high:.7f}]")
 
-sky.plot(*np.degrees([source["ra"], source["dec"]]), "k+", markersize=12)
-sky.set(xlabel="Right ascension / deg", ylabel="Declination / deg", xlim=(0, 360), ylim=(-90, 90))
-sky.legend(markerscale=6)
-mass.axvline(0, color="black", linewidth=1)
-mass.set(xlabel="Chirp mass less the injected / 10⁻⁶ M☉", yticks=[])
-figure.savefig(Path(arguments.outdir) / "single_site.png", dpi=85)
+plot_posteriors(posteriors, source, 1e-6, "10⁻⁶ M☉", Path(arguments.outdir) / "single_site.png")
