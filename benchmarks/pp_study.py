@@ -7,8 +7,8 @@ drifting noise. It analyses the injections that the folder lacks, then draws the
 import argparse
 import copy
 import json
+import os
 import tempfile
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -74,14 +74,14 @@ class Study:
 
     def analyse(self, index, npool):
         """Return one injection's credible levels, and how the run went. The sampler is not told the truth."""
-        likelihood, truth, started = self.likelihood(index), self.truth(index), time.perf_counter()
+        likelihood, truth, started = self.likelihood(index), self.truth(index), sum(os.times()[:4])
         with tempfile.TemporaryDirectory() as outdir:
             settings = dict(outdir=outdir, seed=index, npool=npool, n_effective=EFFECTIVE_SAMPLES, save=False)
             settings["maxcall"] = 1000  # a run that is left to dynesty counts as failed, so cut it short
             result = bilby.run_sampler(
                 likelihood, copy.deepcopy(self.priors), sampler="bilby_sft", **settings
             )
-        seconds, snrs, own = time.perf_counter() - started, dict(truth), result.meta_data["bilby_sft_sampler"]
+        seconds, snrs, own = sum(os.times()[:4]) - started, dict(truth), result.meta_data["bilby_sft_sampler"]
         bilby.gw.conversion.compute_snrs(snrs, likelihood)
         truth["log_likelihood"] = likelihood.log_likelihood_ratio(dict(truth))
         return dict(
@@ -90,7 +90,7 @@ class Study:
                 np.linalg.norm([snrs[f"{ifo.name}_optimal_snr"] for ifo in likelihood.interferometers])
             ),
             log_bayes_factor=result.log_bayes_factor,
-            seconds=seconds,
+            seconds=seconds,  # of CPU
             waveforms=result.num_likelihood_evaluations,
             **{"passed": False, "failures": [own.get("reason")], **own},
         )

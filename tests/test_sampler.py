@@ -302,7 +302,7 @@ def test_a_turning_detectors_antipodal_mode_is_found_from_the_true_one_and_back(
 
     def modes_from(point):
         found = Found(point, np.array([1e6]), np.ones(1), steps, 1.0, [])
-        modes, losses = sky_modes(problem, found, proposal, Mock(), rng)
+        modes, losses, _ = sky_modes(problem, found, proposal, Mock(), rng)
         order = np.argsort(-modes[:2, 0])  # the two best are nearly equal, so sort them by chirp mass
         return modes[order], losses[order]
 

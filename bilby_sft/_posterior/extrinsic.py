@@ -12,6 +12,7 @@ it, and the time at the first site less that of the waveform's peak there.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ _FROM_PRIOR = 0.25  # share of the untrained part's directions that ignores the 
 _BATCH_POINTS, _BATCH = 4096, 32  # of all waveforms together, and those. More would leave the cache.
 # Training: points in a round, the effective number that a fit is given, and the most rounds.
 _TRAINING_POINTS, _FITTED_POINTS, _MOST_ROUNDS = 20_000, 1500, 40
+_FAINT_EFFORT = 0.25  # the first two are multiplied by this for each faint mode of the sky
 _TRAINING_SHARE, _EFFICIENT = 0.6, 0.15  # the trained part's, and an efficiency that ends the training
 _FLATTENING = 0.25  # the fit is to a likelihood with this much less than the power one, to keep faint modes
 _NEAR_PEAK = 0.4  # over the signal's bandwidth. Later and earlier times are left to the untrained part.
@@ -117,7 +119,30 @@ def _completed(
     return found
 
 
-def train(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Proposal:
+def train(
+    problem: Problem, groups: Sequence[Points], shares: Vector, rng: np.random.Generator, proposal: Proposal
+) -> Proposal:
+    """Fit the proposal to groups of waveforms, one for each mode of the sky, and give each its share.
+
+    In one fit, a faint mode would get too few points, and then its waveforms would seem to be poor.
+    """
+    main = int(shares.argmax())
+    fits = [
+        _train(problem, points, int(rng.integers(2**63)), proposal, 1.0 if n == main else _FAINT_EFFORT)
+        for n, points in enumerate(groups)
+    ]
+    parts = {n: fit.trained for n, fit in enumerate(fits) if fit.trained}
+    if len(groups) == 1 or not parts:
+        return fits[main]
+    return replace(
+        fits[main],
+        trained=Mixture.joined(list(parts.values()), shares[list(parts)]),
+        share=max(fit.share for fit in fits),
+        count=min(round(fits[main].count / math.sqrt(shares[main])), _POINTS[1]),
+    )
+
+
+def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effort: float) -> Proposal:
     """Fit the proposal to these waveforms' posteriors on sky and time, each with the same weight.
 
     Each round fits draws whose weights are raised to a power β, until β = 1 leaves enough of them.
@@ -125,7 +150,8 @@ def train(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Pr
     rng, free = np.random.default_rng(seed), free_coordinates(problem)
     waveforms = problem.waveforms(points, proposal.basis.tolerance)
     series = Series(problem.network, proposal.basis, [one for one in waveforms if one])
-    arrivals, count, best = Arrivals(series, proposal.sites), _TRAINING_POINTS // series.count, 0.0
+    arrivals, best = Arrivals(series, proposal.sites), 0.0
+    count, fitted = int(effort * _TRAINING_POINTS) // series.count, int(effort * _FITTED_POINTS)
     for number in range(_MOST_ROUNDS):
         proposal = replace(proposal, share=_TRAINING_SHARE * (proposal.trained is not None))
         draws = draw(problem, proposal, series, arrivals, count, rng)
@@ -133,12 +159,12 @@ def train(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Pr
             _by_waveform(draws.logs),
             _by_waveform(draws.logs - _FLATTENING * draws.log_likelihood),
         )
-        efficiency, beta = effective_number(logs) / logs.size, tempering(flattened, _FITTED_POINTS)
+        efficiency, beta = effective_number(logs) / logs.size, tempering(flattened, fitted)
         # Stop after one fit at the least, once a round gains little. Early rounds are too noisy to tell.
         if number and beta > 0.7 and (efficiency < 1.3 * best or efficiency > _EFFICIENT):
             break
         best = max(best, efficiency)
-        chosen = draws.coordinates.reshape(-1, 3)[np.unique(resample(beta * flattened, _FITTED_POINTS, rng))]
+        chosen = draws.coordinates.reshape(-1, 3)[np.unique(resample(beta * flattened, fitted, rng))]
         chosen = chosen[np.abs(chosen[:, -1]) < _NEAR_PEAK / proposal.basis.bandwidth][:, free]
         if len(chosen) < 50:
             break

@@ -17,11 +17,12 @@ from jaxtyping import Float
 from .arrivals import Sites
 from .extrinsic import Integral, Proposal, integrate, train
 from .mixture import Mixture, Points
-from .problem import Problem
+from .network import directions
+from .problem import DEC, RA, Problem
 from .ridge import ROUGH, Matrices, Ridge, square_root
 from .search import LOUD, Found, metrics_at
 from .series import Basis
-from .sky_modes import sky_modes
+from .sky_modes import Modes, sky_modes
 from .weights import Vector, effective_number, normalised, resample, tempering
 from .workers import Workers
 
@@ -30,6 +31,8 @@ _FITTED = 300  # the least effective number that a fit is given, by tempering if
 _KERNELS = 10
 _RIDGE_POINTS, _TRAINING_WAVEFORMS = 56, 32
 _WIDER = 3.0  # some of those waveforms lie this many times as far from the posterior's mean
+_MODE_WAVEFORMS = 10  # the least that train each mode of the sky
+_STRETCH, _STRETCHED = 2.0, 0.2  # of a fit along the ridge, and that copy's share
 _RELEVANT = 25.0  # a candidate whose score is further than this below the best adds nothing
 _FAINT_MODE = 18.0  # and nor does a mode of the sky this far below
 _FAINTEST = 25.0  # no kernel is wider than the peak of a signal with this score
@@ -73,15 +76,15 @@ class Start:
             Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
         )
         self._find_modes(peaks[:1], untrained)
-        if len(self._modes):
-            peaks, scores = np.vstack([self._modes, peaks[1:]]), np.r_[scores[0] - self._losses, scores[1:]]
-        others = slice(len(self._modes), None)
-        self._train(peaks[others][scores[others] > scores[0] - 6], untrained)
+        modes, losses, _ = self._modes
+        others = peaks[1:][scores[1:] > scores[0] - 6]
+        self._train([np.vstack([modes[:1], others]), *modes[1:, None]], untrained)
+        peaks, scores = np.vstack([modes, peaks[1:]]), np.r_[scores[0] - losses, scores[1:]]
 
         # The ridge is first measured along its tangent at the best peak.
         self._ridge, self._unit = Ridge(), np.eye(peaks.shape[1])
         tangent = self._kernels(peaks[:1], scores[:1])[0].mixture.draw(100 * _RIDGE_POINTS, rng)
-        self._fit_ridge(np.vstack([peaks[:1], tangent[problem.intrinsic.density(tangent) > 0]]))
+        self._fit_ridge(np.vstack([peaks[:1], self._inside(tangent)]))
         self.parts = self._kernels(peaks, scores)
         shares = normalised((scores - scores[0]) / 4)
         self.shares = np.r_[1.0 if scores[0] < 4 * _FAINTEST else _FROM_PRIOR, shares]
@@ -172,14 +175,18 @@ class Start:
         self.shares = reserved + free
 
     def _fitted(self, logs: Vector, share: float) -> list[tuple[Part, float]]:
-        """Return a fit, and a copy for each fainter mode of the sky, whose ridge runs beside the first's."""
+        """Return a fit, a wider copy, and one for each fainter mode of the sky, beside the first's ridge."""
         count = int(min(1.5 * effective_number(logs), 3000))
         points = self._kept.points[np.unique(resample(logs, max(count, 100), self._rng))]
         fit = Mixture.fit(self._ridge.straighten(points), self._unit, 0.15, self._rng)
-        modes = self._ridge.straighten(self._modes)
+        modes = self._ridge.straighten(self._modes.points)
         copies = [replace(fit, means=fit.means + mode - modes[0]) for mode in modes[1:]]
-        shares = share * normalised(-self._losses / 3) if copies else [share]
-        return [(Part(self._ridge, one), own) for one, own in zip([fit, *copies], shares, strict=True)]
+        # Along the ridge a posterior is flat out to the prior's corners, which the fit itself seldom reaches.
+        stretch = np.full(points.shape[1], _STRETCH)
+        stretch[[shear.parameter for shear in self._ridge.shears]] = 1.0
+        laws = [replace(fit, roots=stretch[:, None] * fit.roots), fit, *copies]
+        shares = share * np.r_[_STRETCHED, (1 - _STRETCHED) * normalised(-self._modes.losses / 3)]
+        return [(Part(self._ridge, one), own) for one, own in zip(laws, shares, strict=True)]
 
     def _kernels(self, points: Points, scores: Vector) -> list[Part]:
         """Return the Fisher matrix's law at each point, no wider than the prior."""
@@ -213,25 +220,46 @@ class Start:
 
     def _retrain(self, logs: Vector, tempered: Vector) -> None:
         points, rng = self._kept.points, self._rng
-        self._fit_ridge(points[rng.permutation(np.unique(resample(tempered, 2 * _RIDGE_POINTS, rng)))])
+        # No draw follows the ridge far past where it was measured, so measure it in the tails too.
+        typical = points[rng.permutation(np.unique(resample(tempered, 4 * _RIDGE_POINTS, rng)))]
+        tails = self._inside(self._ridge.bend(_widened(self._ridge.straighten(typical))))
+        self._fit_ridge(np.vstack([tails[: _RIDGE_POINTS // 2], typical]))
         self._find_modes(points[[self._kept.target.argmax()]], self.extrinsic)
-        chosen = points[resample(logs, _TRAINING_WAVEFORMS, rng)]
-        if len(self._modes):
-            # The best sky then moves with the waveform, so a tail is seen only if it is trained for.
-            straight = self._ridge.straighten(chosen)
-            wider = self._ridge.bend(straight + (_WIDER - 1) * (straight - straight.mean(0)))
-            chosen = np.vstack([chosen, wider[self._problem.intrinsic.density(wider) > 0][::2]])
-        self._train(chosen, self.extrinsic)
+        rows = resample(logs, _TRAINING_WAVEFORMS, rng)
+        if not self._has_modes:
+            return self._train([points[rows]], self.extrinsic)
+        sky, modes = self._kept.integral.point[rows], self._ridge.straighten(self._modes.points)
+        owners = (directions(sky[:, RA], sky[:, DEC]) @ self._modes.directions.T).argmax(axis=1)
+        offsets, groups = self._ridge.straighten(points[rows]) - modes[owners], []
+        for n, mode in enumerate(modes):
+            # A mode with few draws of its own borrows others', since the ridges run side by side.
+            own = offsets[np.argsort(rng.uniform(size=len(rows)) + (owners != n))]
+            own = own[: max((owners == n).sum(), _MODE_WAVEFORMS)]
+            # The best sky moves with the waveform, so a tail is seen only if it is trained for.
+            group = self._ridge.bend(mode + np.vstack([own, _widened(own)[::2]]))
+            groups.append(np.vstack([self._modes.points[n], self._inside(group)]))
+        return self._train(groups, self.extrinsic, np.bincount(owners, minlength=len(modes)) / len(rows))
+
+    def _inside(self, points: Points) -> Points:
+        return points[self._problem.intrinsic.density(points) > 0]
+
+    @property
+    def _has_modes(self) -> bool:
+        return self._problem.network.moving and self._score > LOUD
 
     def _find_modes(self, near: Points, proposal: Proposal) -> None:
-        self._modes, self._losses = near[:0], np.zeros(0)
-        if self._problem.network.moving and self._score > LOUD:
+        self._modes = Modes(near, np.zeros(1), np.zeros((1, 3)))
+        if self._has_modes:
             found, untrained = self.found._replace(points=near), Proposal(proposal.basis, proposal.sites)
-            modes, losses = sky_modes(self._problem, found, untrained, self._workers, self._rng)
-            self._modes, self._losses = modes[losses < _FAINT_MODE], losses[losses < _FAINT_MODE]
+            modes = sky_modes(self._problem, found, untrained, self._workers, self._rng)
+            self._modes = Modes._make(column[modes.losses < _FAINT_MODE] for column in modes)
 
-    def _train(self, points: Points, proposal: Proposal) -> None:
-        # A faint mode of the sky must stay in every training, or its waveforms would seem to be poor.
-        points = np.vstack([self._modes, points])
-        self.extrinsic = train(self._problem, points, int(self._rng.integers(2**63)), proposal)
-        self._workers.count(len(points))
+    def _train(self, groups: list[Points], proposal: Proposal, seen: Vector | float = 0.0) -> None:
+        """``seen`` is each mode's share of the posterior so far. A faint one needs more than that."""
+        shares = normalised(-self._modes.losses / 6) + seen
+        self.extrinsic = train(self._problem, groups, shares / shares.sum(), self._rng, proposal)
+        self._workers.count(sum(map(len, groups)))
+
+
+def _widened(points: Points) -> Points:
+    return points + (_WIDER - 1) * (points - points.mean(0))

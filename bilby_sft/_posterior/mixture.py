@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +47,16 @@ class Mixture:
         covariances = model.covariances_ * (1 + 2 * size / np.maximum(counts, 1))[:, None, None]
         roots = unit @ np.linalg.cholesky(covariances)
         return cls(model.weights_, centre + model.means_ @ unit.T, roots)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Mixture], shares: np.ndarray) -> Mixture:
+        return cls(
+            np.concatenate(
+                [part.shares * share for part, share in zip(parts, shares / shares.sum(), strict=True)]
+            ),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.roots for part in parts]),
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Points:
         laws = np.cumsum(self.shares)[:-1].searchsorted(rng.uniform(size=count))

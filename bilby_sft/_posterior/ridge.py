@@ -25,7 +25,7 @@ _PHASE_STEP, _STEPS = 0.01, (1e-8, 1e-3)
 ROUGH = 0.01  # the relative error of a waveform that only guides the sampler
 _MOST_SHEARS = 3
 _THIN = 16.0  # a direction is sheared if the points' variance along it is this many times the ridge's
-_FURTHEST = 4.0  # standard deviations of the points, beyond which a polynomial is held constant
+_FURTHEST = 6.0  # standard deviations of the points, beyond which a polynomial is held constant
 
 
 def metrics(

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -41,26 +42,34 @@ _STIFFENINGS, _MOST_SCANS = 5, 4
 _SAME_MODE = 0.1  # rad
 
 
+class Modes(NamedTuple):
+    """The best comes first."""
+
+    points: Points
+    losses: Vector  # of squared SNR, beside the best
+    directions: Float[np.ndarray, "mode 3"]
+
+
 def sky_modes(
     problem: Problem, found: Found, proposal: Proposal, workers: Workers, rng: np.random.Generator
-) -> tuple[Points, Vector]:
-    """Return each mode's intrinsic point near the search's best, and how much less its squared SNR is."""
+) -> Modes:
+    """Return the modes, each with its intrinsic point near the search's best."""
     for _ in range(_MOST_SCANS):  # a scan sees only the modes whose intrinsic points are near its own
-        modes, losses = _scan(problem, found, proposal, workers, rng)
-        if np.linalg.norm(modes[0] - found.points[0]) < 2 * _REACH:
+        modes = _scan(problem, found, proposal, workers, rng)
+        if np.linalg.norm(modes.points[0] - found.points[0]) < 2 * _REACH:
             break
-        found = found._replace(points=modes)
-    return modes, losses
+        found = found._replace(points=modes.points)
+    return modes
 
 
 def _scan(
     problem: Problem, found: Found, proposal: Proposal, workers: Workers, rng: np.random.Generator
-) -> tuple[Points, Vector]:
+) -> Modes:
     points, tolerance = found.points[:1], proposal.basis.tolerance
     (slopes,), (first,) = phase_slopes(problem, points, found.steps), problem.waveforms(points, tolerance)
     workers.count(points.shape[1] + 2)
     if slopes is None or first is None:
-        return points, np.zeros(1)
+        return Modes(points, np.zeros(1), np.zeros((1, 3)))
     series = Series(problem.network, proposal.basis, [first])
     arrivals = Arrivals(series, proposal.sites)
     newton = _Newton(problem, proposal, *slopes, found.scores[0], arrivals.peak)
@@ -109,7 +118,7 @@ def _scan(
     for n in np.argsort(-values):
         if (vectors[kept] @ vectors[n]).max() < math.cos(_SAME_MODE):
             kept.append(n)
-    return points[kept], values.max() - values[kept]
+    return Modes(points[kept], values.max() - values[kept], vectors[kept])
 
 
 def _vectors(coordinates: Float[np.ndarray, "point 3"], proposal: Proposal) -> Float[np.ndarray, "point 3"]:
