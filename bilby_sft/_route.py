@@ -1,4 +1,4 @@
-"""Which way a likelihood sums, on SFTs or on bilby's full grid, kept up to date with the user's objects."""
+"""Which way a likelihood sums, on SFTs or on the full grid, kept up to date with the user's objects."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer
 
 from ._bilby import checks, marginalisations
-from ._bilby.analysis import Analysis, Settings
+from ._bilby.analysis import Analysis, Settings, UntrackedAnalysis
 from ._bilby.generator import DeferredGenerator, for_full_grid, undeferred
 from ._bilby.models import sparse_waveform
-from ._bilby.overrides import all_replaced
+from ._bilby.overrides import all_replaced, replaced_beside_generator
 from ._bilby.private import Transient, distance_integral, held_parameters, start_afresh, time_step
 from ._bilby.watch import Watch, generator_state, state_of
 from ._detectors.calibration import Curves
@@ -28,6 +28,9 @@ from .interferometer import SFTInterferometer
 
 class Route:
     """It reads and sets a likelihood's attributes as bilby defines them, and never evaluates it."""
+
+    # On the full grid, where bilby's own sum would be wrong. Older pickles lack it.
+    untracked: Analysis | None = None
 
     def __init__(
         self,
@@ -49,25 +52,30 @@ class Route:
         self._state: list[Any] | None = None
         self._given_state: list[Any] | None = generator_state(self._given)
 
+    @property
+    def serving(self) -> Analysis | None:
+        """The analysis that evaluates, with SFTs or without. None where bilby's own sum does."""
+        return self.analysis or self.untracked
+
     def current(self, likelihood: Transient) -> Analysis | None:
-        """Return the analysis, after a quick look for changes."""
+        """Return `serving`, after a quick look for changes."""
         if self._watch is None or self._watch.untouched(likelihood):
-            return self.analysis
+            return self.serving
         return self.refresh(likelihood)
 
     def refresh(self, likelihood: Transient) -> Analysis | None:
-        """Return the analysis, made again if the data, the priors or the settings have changed."""
+        """Return `serving`, made again if the data, the priors or the settings have changed."""
         if self._state != self._state_of(likelihood):
             self._rebuild(likelihood)
             self.watch(likelihood)
         else:
             self._watch = Watch(likelihood, [self._given, self.generator])
-        return self.analysis
+        return self.serving
 
     def watch(self, likelihood: Transient) -> None:
         """Take the likelihood as it is now for the one that the analysis was made from."""
-        if self.analysis is not None:
-            likelihood.waveform_generator = DeferredGenerator(self.generator, self.analysis.fails)
+        if self.serving is not None:
+            likelihood.waveform_generator = DeferredGenerator(self.generator, self.serving.fails)
         self._state, self._given_state = self._state_of(likelihood), generator_state(self._given)
         self._watch = Watch(likelihood, [self._given, self.generator])
 
@@ -78,7 +86,7 @@ class Route:
         return twin
 
     def _rebuild(self, likelihood: Transient) -> None:
-        """Make the SFTs or, where they cannot serve, prepare bilby's sum and say why."""
+        """Make the SFTs or, where they cannot serve, prepare a sum on the full grid and say why."""
         self._state = None  # so that a failure is met again at the next call
         if self._watch is not None:
             self._watch = self._watch.spent()
@@ -93,21 +101,36 @@ class Route:
                 detectors, self.generator, self._settings(likelihood), self.slow_calls
             )
         except FullGridOnly as reason:
-            checks.check_full_grid(detectors, reason, likelihood.time_marginalization)
-            self.use_full_grid(likelihood)
+            if checks.has_full_grid(detectors, likelihood.time_marginalization):
+                checks.check_full_grid(detectors)
+                self.use_full_grid(likelihood)
+            else:
+                self.analysis, self.untracked = None, self._untracked(likelihood, reason)
             if str(reason) != self._reason:
                 logger.warning(f"SFTLikelihood sums on the full grid, because {reason}.")
             self._reason = str(reason)
             return
-        self._reason = ""
+        self._reason, self.untracked = "", None
         if self._warn_if_frozen:
             frozen = [ifo.name for ifo in detectors if not isinstance(ifo, SFTInterferometer)]
             checks.warn_if_rotation_matters(frozen, self.analysis.evaluator.plan, detectors.duration)
             self._warn_if_frozen = False
 
+    def _untracked(self, likelihood: Transient, reason: FullGridOnly) -> Analysis:
+        detectors = likelihood.interferometers
+        if replaced_beside_generator(likelihood, self.generator):
+            raise checks.no_fallback(detectors, reason) from None
+        checks.check_all_kept(detectors, reason)
+        try:
+            return UntrackedAnalysis.of(
+                detectors, self.generator, self._settings(likelihood), self.slow_calls
+            )
+        except FullGridOnly as error:
+            raise checks.no_fallback(detectors, error) from None
+
     def use_full_grid(self, likelihood: Transient) -> None:
         """Hand the likelihood what bilby's own sum needs."""
-        self.analysis, likelihood.waveform_generator = None, self.generator
+        self.analysis, self.untracked, likelihood.waveform_generator = None, None, self.generator
         if known := self._curves(likelihood):
             curves = marginalisations.on_full_grid(known, likelihood.interferometers, self.memory_limit)
             if any(curves[name] is not known[name] for name in curves):

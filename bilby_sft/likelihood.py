@@ -15,7 +15,7 @@ from ._bilby import checks, old_pickles, post_processing
 from ._bilby.analysis import Analysis
 from ._bilby.deferred import is_unmade
 from ._bilby.detectors import is_moving, is_periodic, noise_log_likelihood, switches_of
-from ._bilby.generator import for_full_grid, mark_as_binned, same_model, source_of
+from ._bilby.generator import for_full_grid, mark_as_binned, same_model
 from ._bilby.jax_function import jax_function
 from ._bilby.private import Parameters, SNRs, Transient, distance_integral, renew_pickled
 from ._bilby.templates import plain_numbers
@@ -138,7 +138,7 @@ class SFTLikelihood(Transient):
         `source.time_domain_model`. Parameters that the priors fix may be left out. It returns NaN for a
         template that the SFTs do not hold, and where `log_likelihood_ratio` would raise.
         """
-        return jax_function(self, self._route.refresh(self))
+        return jax_function(self, route_of(self).analysis)
 
     def noise_log_likelihood(self) -> float:
         """Return −⟨d|d⟩ / 2."""
@@ -154,7 +154,8 @@ class SFTLikelihood(Transient):
     @property
     def meta_data(self) -> dict[str, Any]:
         """bilby's metadata, with this package's settings and its count of slow calls under ``bilby_sft``."""
-        route, analysis = self._route, self._route.refresh(self)
+        route = route_of(self)
+        analysis = route.analysis
         settings = {
             "version": __version__,
             "route": "full grid" if analysis is None else "sft",
@@ -170,7 +171,7 @@ class SFTLikelihood(Transient):
 
     def get_sky_frame_parameters(self, parameters: Parameters | None = None) -> Parameters:
         """Return ``ra``, ``dec`` and ``geocent_time``, whatever the reference frame and time."""
-        parameters, analysis = self._given(parameters), self._route.analysis
+        parameters, analysis = self._given(parameters), self._route.serving
         time = analysis and analysis.templates.sky_time
         if time is None:
             return super().get_sky_frame_parameters(parameters=parameters)
@@ -321,11 +322,11 @@ def template_of(
     likelihood: SFTLikelihood, parameters: Mapping[str, Any], marginalised: bool, signal: Any = None
 ) -> Template:
     """Return the template of a sample or an injection. If ``marginalised``, place it as a call does."""
-    analysis = cast(Analysis, likelihood._route.analysis)
+    analysis = cast(Analysis, likelihood._route.serving)
     template = _template(likelihood, analysis, analysis.templates.completed(parameters), marginalised)
     if not is_unmade(signal):
         return template
-    return template._replace(source=source_of(analysis.templates.generator, plain_numbers(signal.parameters)))
+    return template._replace(source=analysis.source(plain_numbers(signal.parameters)))
 
 
 def on_full_grid(likelihood: SFTLikelihood) -> SFTLikelihood:
@@ -354,7 +355,7 @@ def _template(
 ) -> Template:
     """Turn a copy of bilby's parameters, which this changes, into a template."""
     templates = analysis.templates
-    source = source_of(templates.generator, parameters)
+    source = analysis.source(parameters)
     held = templates.held_time(parameters) if marginalised else {}
     parameters.update(held)
     if marginalised or not parameters.keys() >= {"ra", "dec", "geocent_time"}:

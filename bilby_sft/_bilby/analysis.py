@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer
@@ -15,10 +15,14 @@ from .._errors import OffTrack
 from .._evaluator.evaluator import Evaluator
 from .._evaluator.slow_calls import SlowCalls
 from .._evaluator.template import Template
+from .._evaluator.untracked import UntrackedEvaluator
 from .._kernel.call import Extrinsic
 from .._marginalise.calibration import DrawnCurves
 from .._marginalise.protocol import GridSumPlan, Integral
 from .._planning.request import Request, shared_band
+from .._waveforms.protocol import Source, Waveform
+from .._waveforms.untracked import Untracked
+from .any_model import untracked_waveform
 from .detectors import detector_of, is_periodic
 from .generator import source_of
 from .marginalisations import merger_grid
@@ -57,8 +61,12 @@ class Analysis:
         slow_calls: SlowCalls,
     ) -> Analysis:
         """Make the SFTs, or raise `FullGridOnly`."""
-        request = _request(interferometers, generator, settings)
-        evaluator = Evaluator(request, slow_calls)
+        request = _request(interferometers, generator, sparse_waveform(generator), settings)
+        return cls._around(Evaluator(request, slow_calls), generator, settings)
+
+    @classmethod
+    def _around(cls, evaluator: Evaluator, generator: WaveformGenerator, settings: Settings) -> Analysis:
+        request = evaluator.request
         moving = any(detector.moving for detector in request.detectors)
         names, jittered = evaluator.calibration_names, settings.jitter_time
         return cls(
@@ -72,9 +80,13 @@ class Analysis:
         request = self.evaluator.request
         return _are_coarse(request.curves and request.curves.curves, request.detectors[0].duration)
 
+    def source(self, parameters: Mapping[str, Any]) -> Source:
+        """Return what the model takes of bilby's parameters."""
+        return source_of(self.templates.generator, parameters)
+
     def fails(self, parameters: Mapping[str, Any]) -> bool:
         """Return whether the model catches an error at these parameters."""
-        source = source_of(self.templates.generator, plain_numbers(parameters))
+        source = self.source(plain_numbers(parameters))
         calibration = (0.0,) * len(self.templates.calibration_names)
         try:
             return self.evaluator.pack(Template(source, Extrinsic(0, 0, 0, 0, 0, 0, 1), calibration)) is None
@@ -87,10 +99,34 @@ class Analysis:
         return replace(self, evaluator=Evaluator(request, self.evaluator.slow_calls))
 
 
+class UntrackedAnalysis(Analysis):
+    """The direct sum at every call, with any generator."""
+
+    @classmethod
+    def of(
+        cls,
+        interferometers: Sequence[Interferometer],
+        generator: WaveformGenerator,
+        settings: Settings,
+        slow_calls: SlowCalls,
+    ) -> Analysis:
+        """Prepare the sums. It raises `FullGridOnly` only for a calibration model that they cannot follow."""
+        request = _request(interferometers, generator, untracked_waveform(generator), settings)
+        return cls._around(UntrackedEvaluator(request, slow_calls), generator, settings)
+
+    def source(self, parameters: Mapping[str, Any]) -> Source:
+        return dict(parameters)  # the generator converts them itself
+
+    def fails(self, parameters: Mapping[str, Any]) -> bool:
+        return cast(UntrackedEvaluator, self.evaluator).direct.fails(plain_numbers(parameters))
+
+
 def _request(
-    interferometers: Sequence[Interferometer], generator: WaveformGenerator, settings: Settings
+    interferometers: Sequence[Interferometer],
+    generator: WaveformGenerator,
+    waveform: Waveform,
+    settings: Settings,
 ) -> Request:
-    waveform = sparse_waveform(generator)
     detectors = [detector_of(ifo) for ifo in interferometers]
     origin, duration = float(detectors[0].start_time), detectors[0].duration
     sums: list[GridSumPlan] = []
@@ -111,12 +147,12 @@ def _request(
         mergers = 0.0, duration
     low, _ = shared_band(detectors, waveform)
     # Coarse curves would have to be resampled for bilby's sum, and would take far more memory there.
-    coarse = _are_coarse(settings.curves, duration)
+    coarse, tracked = _are_coarse(settings.curves, duration), not isinstance(waveform, Untracked)
     return Request(
         detectors=detectors,
         origin=origin,
         waveform=waveform,
-        sources=sources_in_prior(generator, settings.priors, low, waveform.precessing),
+        sources=sources_in_prior(generator, settings.priors, low, waveform.precessing) if tracked else [],
         mergers=mergers,
         sums=tuple(sums),
         distance=settings.distance,

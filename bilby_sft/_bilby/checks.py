@@ -133,21 +133,35 @@ def has_full_grid(interferometers: Sequence[Interferometer], time_marginalizatio
     return all(map(is_periodic, interferometers)) and not (moving and time_marginalization)
 
 
-def check_full_grid(
-    interferometers: Sequence[Interferometer], reason: FullGridOnly, time_marginalization: bool
-) -> None:
-    """Raise where bilby's sum over the full grid would be wrong."""
-    if not all(map(is_periodic, interferometers)):
-        raise ValueError(
-            f"The SFTs cannot be used, because {reason}. Data that is stored, not periodic, or has gaps or "
-            "drifting noise has no full grid to fall back on. Use a model and classes that the SFTs support."
-        ) from None
-    for ifo in filter(is_moving, interferometers):
-        if time_marginalization:
+def no_fallback(interferometers: Sequence[Interferometer], reason: FullGridOnly) -> ValueError:
+    """Return the error for an analysis that only bilby's own sum could do, where that would be wrong."""
+    if all(map(is_periodic, interferometers)):
+        advice = (
+            "In bilby's own sum, time cannot be marginalised for a moving detector. Sample geocent_time, or "
+            "set earth_rotation=False."
+        )
+    else:
+        advice = (
+            "Data that is stored, not periodic, or has gaps or drifting noise cannot fall back on bilby's "
+            "own sum. Use the stock classes for the likelihood and detectors, and smooth calibration curves."
+        )
+    return ValueError(f"The SFTs cannot be used, because {reason}. {advice}")
+
+
+def check_all_kept(interferometers: Sequence[Interferometer], reason: FullGridOnly) -> None:
+    """Raise where data was cut to the tracks of a prior, which a model with no track need not keep to."""
+    for ifo in interferometers:
+        if (kept := getattr(data_of(ifo), "retention", None)) is not None:
             raise ValueError(
-                f"The SFTs cannot be used, because {reason}. On the full grid, time cannot be marginalised "
-                "for a moving detector. Sample geocent_time, or set earth_rotation=False."
+                f"The SFTs cannot be used, because {reason}. The sum on the full grid needs all the data, "
+                f"but {ifo.name}'s was kept only for quasi-circular inspirals with {kept}. Prepare or save "
+                "it again without priors=."
             ) from None
+
+
+def check_full_grid(interferometers: Sequence[Interferometer]) -> None:
+    """Raise where bilby's sum over the full grid would be wrong, though `has_full_grid`."""
+    for ifo in filter(is_moving, interferometers):
         if unused := replaced(ifo, PATTERN_STEPS):
             raise ValueError(
                 f"{ifo.name} has its own {', '.join(unused)}, which a moving detector does not use. Override "

@@ -68,11 +68,11 @@ def noise_log_likelihood(ifo: Interferometer) -> float:
 
 
 def _frozen_response(
-    ifo: Interferometer, ra: float, dec: float, psi: float, time: float
-) -> tuple[float, float, float]:
+    ifo: Interferometer, ra: float, dec: float, psi: float, time: float, modes: Sequence[str]
+) -> tuple[dict[str, float], float]:
     pattern_time = time if ifo.reference_time is None else ifo.reference_time
-    plus, cross = (ifo.antenna_response(ra, dec, pattern_time, psi, mode) for mode in ("plus", "cross"))
-    return plus, cross, ifo.time_delay_from_geocenter(ra, dec, time)
+    patterns = {mode: ifo.antenna_response(ra, dec, pattern_time, psi, mode) for mode in modes}
+    return patterns, ifo.time_delay_from_geocenter(ra, dec, time)
 
 
 def _calibration_of(ifo: Interferometer) -> CalibrationModel | None:

@@ -56,6 +56,12 @@ def all_replaced(likelihood: GravitationalWaveTransient, generator: WaveformGene
             yield f"{label} has its own {', '.join(found)}"
 
 
+def replaced_beside_generator(likelihood: GravitationalWaveTransient, generator: WaveformGenerator) -> bool:
+    """Return whether any step is replaced but the generator's, which the direct sum calls too."""
+    parts = all_steps(likelihood, generator)
+    return any(replaced(thing, names) for _, thing, names in parts if thing is not generator)
+
+
 def all_steps(
     likelihood: GravitationalWaveTransient, generator: WaveformGenerator
 ) -> list[tuple[str, Any, tuple[str, ...]]]:

@@ -64,6 +64,14 @@ def forget_waveform(generator: WaveformGenerator) -> None:
     generator._cache = dict(parameters=None, waveform=None, model=None)
 
 
+def on_other_grid(generator: WaveformGenerator, grid: Any) -> WaveformGenerator:
+    """Return a generator that shares all but its grid and its cache. A copy would set gwsignal up again."""
+    twin = object.__new__(type(generator))
+    vars(twin).update(vars(generator), _times_and_frequencies=grid)
+    forget_waveform(twin)
+    return twin
+
+
 def renew_pickled(thing: Interferometer | WaveformGenerator) -> None:
     """Give an object that bilby 2.8 pickled the attributes that bilby 3 looks for."""
     if isinstance(thing, WaveformGenerator):

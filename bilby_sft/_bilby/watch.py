@@ -128,7 +128,7 @@ def state_of(likelihood: GravitationalWaveTransient, generator: WaveformGenerato
 def generator_state(generator: WaveformGenerator) -> list[Any]:
     arguments = {key: _Same(_contents(value)) for key, value in generator.waveform_arguments.items()}
     model, conversion = generator.frequency_domain_source_model, generator.parameter_conversion
-    return [_Same(generator), model, conversion, arguments]
+    return [_Same(generator), model, generator.time_domain_source_model, conversion, arguments]
 
 
 def data_state(ifo: Interferometer) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .._data.protocol import Data
@@ -21,8 +21,9 @@ class Detector:
     gapped: bool  # whether the noise weights change with time. If not, the data is periodic.
     complete: bool  # whether all of the data is there, and not only what some prior needs
     calibration: CalibrationModel | None
-    # F₊, F× and the delay (s) for ra, dec, psi and a GPS time, where the detector is frozen as in bilby.
-    frozen: Callable[[float, float, float, float], tuple[float, float, float]] | None
+    # Where the detector is frozen as in bilby: from ra, dec, psi, a GPS time and the names of polarisations,
+    # to the pattern of each and the delay (s).
+    frozen: Callable[[float, float, float, float, Sequence[str]], tuple[dict[str, float], float]] | None
 
     @property
     def name(self) -> str:

@@ -37,6 +37,7 @@ _NODES = 32
 # Points per call of the compiled response, and samples transformed at once.
 _POINTS = 4096
 _BATCH = 1 << 17
+_MODES = "plus", "cross"
 
 
 class Projector:
@@ -56,17 +57,26 @@ class Projector:
         duration: float,
         pointing: Pointing,
         merger: float,
+        periodic: bool = True,
     ) -> Complex[np.ndarray, "bin"]:
         """Return the strain on the bins ``band`` of a periodic segment, given h₊ and h× on its whole grid.
 
-        They must merge at time zero, which is moved to ``merger`` seconds after the segment's start.
+        They must merge at time zero, which is moved to ``merger`` seconds after the segment's start. Unless
+        the data is ``periodic``, the segment must hold all of the signal.
         """
+        if others := sorted(polarisations.keys() - set(_MODES)):
+            raise ValueError(
+                f"A moving detector responds to 'plus' and 'cross' alone, but the model gives {others}. "
+                "Turn the response's switches off."
+            )
         # A sharp cut rings at all times, so it is made a little above the band.
         stop = round(1.02 * band.stop)
-        values = np.array([polarisations[mode][:stop] for mode in ("plus", "cross")], complex)
+        absent = np.zeros_like(next(iter(polarisations.values()))[:stop])
+        values = np.array([polarisations.get(mode, absent)[:stop] for mode in _MODES], complex)
         for outside in values[:, : band.start], values[:, band.stop :]:
             outside[~np.isfinite(outside)] = 0
-        moved = self._moved(values, duration, pointing, duration - merger)[band]
+        after = _time_after(values[:, band], duration, merger) if periodic else duration - merger
+        moved = self._moved(values, duration, pointing, after)[band]
         return moved * np.exp(-2j * math.pi * merger * (np.arange(band.start, band.stop) / duration))
 
     def _moved(
@@ -74,15 +84,13 @@ class Projector:
         polarisations: Complex[np.ndarray, "2 bin"],
         duration: float,
         pointing: Pointing,
-        remaining: float,
+        after: float,
     ) -> Complex[np.ndarray, "bin"]:
         """Return the strain for h₊ and h× from zero frequency upwards, with the merger at time zero.
 
-        ``remaining`` is the time from the merger to the end of the segment.
+        ``after`` seconds of the period come after the merger, and the rest before it.
         """
         bins = polarisations.shape[1]
-        # All but the end of the period comes before the merger.
-        after = float(np.clip(remaining, duration / 4096, duration / 16))
         count = self._windows(pointing, duration, after, bins / duration)
         step = fft.next_fast_len(max(math.ceil(bins / (1 - 2 * _GUARD) / count), _SHORTEST_HOP))
         hop, size, rate = duration / count, count * step, count * step / duration
@@ -147,6 +155,20 @@ class Projector:
                 f"The detector's response is not finite for {pointing}. Check ra, dec, psi and geocent_time."
             )
         return (real + 1j * imag).reshape(3, *points.shape[1:])
+
+
+def _time_after(polarisations: Complex[np.ndarray, "2 bin"], duration: float, merger: float) -> float:
+    """Return how much of a periodic signal comes after its time zero, in s.
+
+    That is little for a chirp. But a user's model may peak long after its zero, and still inside the segment.
+    """
+    remaining, most = duration - merger, duration / 16
+    if remaining > most:
+        power = (abs(fft.ifft(polarisations, fft.next_fast_len(polarisations.shape[1]))) ** 2).sum(0)
+        peak = duration * power.argmax() / len(power)
+        if most / 2 < peak < min(remaining, duration - most) and merger >= 0:
+            return remaining
+    return float(np.clip(remaining, duration / 4096, most))
 
 
 def _project(response: Response, values: Float[jax.Array, "value"]) -> Float[jax.Array, "2 3 point"]:

@@ -1,7 +1,7 @@
 """Inner products as sums over every frequency and sample, with no SFTs and no track.
 
 They are valid for any template, wherever its data was kept. They serve the templates that the SFTs do not
-hold, and the accuracy check.
+hold, the models that have no track, and the accuracy check.
 """
 
 from __future__ import annotations
@@ -39,16 +39,16 @@ _FIRST_LENGTH, _GROWTH = 1.1, 1.6
 _SETTLED = 0.02, 5e-5
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """One detector's integrands over frequency, and their integrals."""
 
     data: SFTs  # h·conj(4 d / S)
-    power: SFTs
+    power: SFTs | None  # only marginalised calibration curves need it
     overlap: complex
     powers: Float[np.ndarray, "node"]  # ⟨h|h⟩ at each time shift
 
 
-class _Failed(Exception):
+class Failed(Exception):
     """The source model caught a waveform error."""
 
 
@@ -89,7 +89,8 @@ class DirectSum:
             # Time shifts and calibration curves are smooth in frequency, so the bins can stand for the grid.
             gathered = np.array([self._on_bins(one.data) for one in terms])
             data = with_sum(gathered, data[:, 0])
-            power = with_sum(np.array([self._on_bins(one.power).real for one in terms]), power[..., 0])
+        if densities := [self._on_bins(one.power).real for one in terms if one.power is not None]:
+            power = with_sum(np.array(densities), power[..., 0])
         return Integrands(Pair(data.real, data.imag), power)
 
     def _on_bins(self, spectrum: SFTs) -> Complex[np.ndarray, "bin"]:
@@ -100,7 +101,7 @@ class DirectSum:
         ]
         return np.concatenate(rows)
 
-    def _terms(self, template: Template, shifts: np.ndarray, curve: int | None) -> list[_Terms] | None:
+    def _terms(self, template: Template, shifts: np.ndarray, curve: int | None) -> list[Terms] | None:
         waveforms: dict[int, Mapping[str, np.ndarray]] = {}
 
         merger = template.extrinsic.time
@@ -111,18 +112,18 @@ class DirectSum:
             if period.samples not in waveforms:
                 made = self._request.waveform.on_grid(template.source, period.frequencies)
                 if made is None:
-                    raise _Failed
+                    raise Failed
                 waveforms[period.samples] = made
             return waveforms[period.samples]
 
-        def attempt(index: int, number: int) -> _Terms:
+        def attempt(index: int, number: int) -> Terms:
             data = self._period(index, number, template, merger)
-            signal = self._signal(index, template, data.period, polarisations(data.period), curve)
+            signal = self._signal(index, template, data, polarisations(data.period), curve)
             return self._products(signal, data, shifts)
 
         try:
             return [_settled(attempt, n, one.gapped) for n, one in enumerate(self._request.detectors)]
-        except _Failed:
+        except Failed:
             return None
 
     def _period(
@@ -180,12 +181,12 @@ class DirectSum:
         self,
         index: int,
         template: Template,
-        period: Period,
+        data: StationaryPeriod | GappedPeriod,
         polarisations: Mapping[str, np.ndarray],
         curve: int | None,
     ) -> Complex[np.ndarray, "frequency"]:
         """Return one detector's strain on the period's grid."""
-        request, at = self._request, template.extrinsic
+        request, at, period = self._request, template.extrinsic, data.period
         detector, grid = request.detectors[index], period.frequencies
         low = max(detector.minimum_frequency, self._plan.limits[0]) * (1 - 1e-12)
         high = min(detector.maximum_frequency, self._plan.limits[1]) * (1 + 1e-12)
@@ -196,11 +197,13 @@ class DirectSum:
             epoch = round(request.origin + at.time)
             pointing = Pointing._make([at.ra, at.dec, at.psi, at.time - (epoch - request.origin)])
             project = Projector(detector.response(epoch))
-            signal[band] = project(polarisations, band, period.duration, pointing, merger % period.duration)
+            wrapped, periodic = merger % period.duration, not detector.gapped
+            signal[band] = project(polarisations, band, period.duration, pointing, wrapped, periodic)
         else:
-            plus, cross, delay = detector.frozen(at.ra, at.dec, at.psi, request.origin + at.frozen_time)
+            time = request.origin + at.frozen_time
+            patterns, delay = detector.frozen(at.ra, at.dec, at.psi, time, list(polarisations))
             turn = np.exp(-2j * math.pi * (merger % period.duration + delay) * grid[band])
-            signal[band] = (plus * polarisations["plus"][band] + cross * polarisations["cross"][band]) * turn
+            signal[band] = turn * sum(patterns[mode] * values[band] for mode, values in polarisations.items())
         if detector.calibration is not None:
             first = _count_parameters(request.detectors[:index])
             values = template.calibration[first : first + len(detector.calibration.names)]
@@ -211,19 +214,22 @@ class DirectSum:
 
     def _products(
         self, signal: np.ndarray, data: StationaryPeriod | GappedPeriod, shifts: np.ndarray
-    ) -> _Terms:
+    ) -> Terms:
         duration, product = data.period.duration, signal * data.strain.conj()
-        density, powers = data.power(signal, shifts)
-        spectra = (SFTs(values[None], np.zeros(1), duration) for values in (product, density))
-        product_in_band, density_in_band = (restrict(spectrum, *self._plan.limits) for spectrum in spectra)
-        return _Terms(product_in_band, density_in_band, complex(product.sum()) / duration, powers)
+        density, powers = data.power(signal, shifts, self._request.curves is not None)
+
+        def in_band(values: np.ndarray) -> SFTs:
+            return restrict(SFTs(values[None], np.zeros(1), duration), *self._plan.limits)
+
+        resolved = None if density is None else in_band(density)
+        return Terms(in_band(product), resolved, complex(product.sum()) / duration, powers)
 
 
 def _count_parameters(detectors: Sequence[Detector]) -> int:
     return sum(len(detector.calibration.names) for detector in detectors if detector.calibration)
 
 
-def _settled(attempt: Callable[[int, int], _Terms], detector: int, gapped: bool) -> _Terms:
+def _settled(attempt: Callable[[int, int], Terms], detector: int, gapped: bool) -> Terms:
     """Return a detector's terms, from a period so long that a longer one gives the same."""
     number, terms = 0, attempt(detector, 0)
     while gapped:

@@ -106,6 +106,8 @@ class Evaluator:
         offsets, turned = self._fine_steps
         shifted = grid.expand(integrands._replace(data=turned * integrands.data.sum(0)))
         overlap, power = shifted.totals()
+        if len(power) > 1:  # at a gap's edge, ⟨h|h⟩ changes within one step
+            power = power + np.gradient(power, times.step) * offsets[:, None]
         log_likelihood = self.kernel.marginalisation.from_products(overlap, power, at.distance)
         return (at.time + times.shifts[:, None] + offsets).ravel(), log_likelihood.T.ravel()
 

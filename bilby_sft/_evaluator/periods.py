@@ -21,6 +21,8 @@ from .._sft.band import TAIL, smooth_step
 # Two decimated streams meet, and a filter that was cut short fades out, over this fraction of the frequency.
 _SPLIT = 0.01
 
+Power = tuple[np.ndarray | None, np.ndarray]
+
 
 class Period(NamedTuple):
     start: float  # s after the start of the data
@@ -55,10 +57,10 @@ class StationaryPeriod:
         for whole, part in (self.strain, data.overwhitened), (self._weights, data.inverse_psd):
             whole[part.first_bin :][: part.values.shape[1]] = part.values[0]
 
-    def power(self, signal: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the integrand of ⟨h|h⟩ over frequency, and ⟨h|h⟩ for each shift of the template (s)."""
+    def power(self, signal: np.ndarray, shifts: np.ndarray, resolved: bool) -> Power:
+        """Return ⟨h|h⟩'s integrand over frequency if ``resolved``, and ⟨h|h⟩ for each shift in time (s)."""
         density = self._weights * abs(signal) ** 2
-        return density, np.full(len(shifts), density.sum() / self.period.duration)
+        return density if resolved else None, np.full(len(shifts), density.sum() / self.period.duration)
 
 
 class GappedPeriod:
@@ -68,16 +70,23 @@ class GappedPeriod:
         self.period, self._data = period, data
         self.strain = _overwhitened(data, period)
 
-    def power(self, signal: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def power(self, signal: np.ndarray, shifts: np.ndarray, resolved: bool) -> Power:
         period = self.period
         series = fft.irfft(signal, period.samples) * period.rate
         masked, totals = np.zeros(period.samples), np.zeros(len(shifts))
         for epoch in self._data.filters:
             samples, white = self._whitened(series, epoch, abs(shifts).max())
             times = period.start + np.arange(samples.start, samples.stop) / period.rate
-            totals += [self._mask(times + shift, epoch) @ white**2 / (2 * period.rate) for shift in shifts]
-            masked[samples] += np.sqrt(abs(self._mask(times, epoch))) * white
-        return abs(fft.rfft(masked) / period.rate) ** 2, totals
+            mask, energy = self._mask(times, epoch), white**2 / (2 * period.rate)
+            # A shift changes the mask only near its edges.
+            near = self._near_edges(times, epoch, abs(shifts).max())
+            changes = [
+                (self._mask(times[near] + shift, epoch) - mask[near]) @ energy[near] for shift in shifts
+            ]
+            totals += mask @ energy + np.array(changes)
+            if resolved:
+                masked[samples] += np.sqrt(abs(mask)) * white
+        return abs(fft.rfft(masked) / period.rate) ** 2 if resolved else None, totals
 
     def _whitened(self, series: np.ndarray, epoch: Filter, margin: float) -> tuple[slice, np.ndarray]:
         """Return the samples within ``margin`` seconds of a filter's mask, and W h there."""
@@ -91,6 +100,12 @@ class GappedPeriod:
         taps = np.roll(fft.irfft(_faded(epoch.response, whitening), OVERSAMPLING * order), order // 2)
         around = series.take(np.arange(first - 3 * order // 2, stop + order // 2), mode="wrap")
         return slice(first, stop), fftconvolve(around, taps[: 2 * order + 1], "valid")
+
+    def _near_edges(self, times: np.ndarray, epoch: Filter, margin: float) -> np.ndarray:
+        reach, near = MASK_TAIL * self._data.whitening.edge + margin, np.zeros(len(times), bool)
+        for edge in np.ravel(epoch.intervals):
+            near[slice(*np.searchsorted(times, [edge - reach, edge + reach]))] = True
+        return np.flatnonzero(near)
 
     def _mask(self, times: np.ndarray, epoch: Filter) -> np.ndarray:
         whitening, mask = self._data.whitening, np.zeros(len(times))

@@ -140,7 +140,12 @@ def plan_gap_edges(
 
 def node_spacing(plans: Sequence[EdgePlan]) -> float:
     """Return the widest step at which a cubic spline follows the sharp edges to 2e-5, in seconds."""
-    return min(plan.edge.whitening.edge for plan in plans) / 6
+    return min(edge_spacing(plan.edge.whitening) for plan in plans)
+
+
+def edge_spacing(whitening: Whitening) -> float:
+    """Return that step for any edge of one detector's mask."""
+    return whitening.edge / 6
 
 
 class _TrackBounds:

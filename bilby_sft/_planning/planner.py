@@ -12,7 +12,7 @@ from .._data.gapped import GappedData
 from .bands import choose_bands
 from .cost import check_cost
 from .envelope import Envelope, envelope_of, longest_lag
-from .gap_edges import node_spacing, plan_gap_edges
+from .gap_edges import edge_spacing, node_spacing, plan_gap_edges
 from .plan import Plan
 from .request import Request, shared_band
 
@@ -25,18 +25,8 @@ LONGEST_SHIFT_CYCLES = 1000.0
 
 def make_plan(request: Request) -> Plan:
     """Return the plan, or raise `FullGridOnly` if the full grid is cheaper."""
-    detectors, shift = request.detectors, request.largest_shift
-    limits = shared_band(detectors, request.waveform)
-    _check_request(request, limits)
-    frequencies = Envelope.grid(*limits)
-    tracks = request.waveform.tracks(request.sources, frequencies)
-    delay = max(detector.response(request.epoch).largest_delay for detector in detectors)
-    starts = [detector.start_time for detector in detectors]
-    margin = delay + max(starts) - min(starts) + shift + request.timing_margin
-    envelope = envelope_of(tracks, frequencies, request.mergers, margin)
-    lag = longest_lag(tracks) if np.shape(tracks.time)[1] > 1 else None
-    plan = Plan(envelope, choose_bands(envelope, *limits, request.accuracy), limits, lag)
-
+    plan, delay = _plan_bands(request)
+    detectors, shift, limits, envelope = request.detectors, request.largest_shift, plan.limits, plan.envelope
     gapped = {n: cast(GappedData, detector.data()) for n, detector in enumerate(detectors) if detector.gapped}
     count = math.ceil(shift * limits[0] / _NODE_CYCLES)
     check_cost(request, plan, 2 * count + 1 if gapped else 0)
@@ -55,6 +45,35 @@ def make_plan(request: Request) -> Plan:
             count = max(2, math.ceil(shift / max(2 * node_spacing(edges), distance / 20)))
         check_cost(request, plan, 2 * count + 1)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1))
+
+
+def plan_without_track(request: Request) -> Plan:
+    """Return the bins on which a direct sum is marginalised, for a model with no track."""
+    # No tables are made, so the range of the mergers costs nothing.
+    middle = sum(request.mergers) / 2
+    request = replace(request, mergers=(middle, middle))
+    plan, shift = _plan_bands(request)[0], request.largest_shift
+    gapped = [cast(GappedData, detector.data()) for detector in request.detectors if detector.gapped]
+    # Such a signal may be anywhere, so any edge of the mask may cut it.
+    count = max(math.ceil(shift / edge_spacing(data.whitening)) for data in gapped) if gapped else 0
+    count = max(count, 2) if count else 0
+    check_cost(request, plan, 2 * count + 1 if gapped else 0)
+    return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1)) if gapped else plan
+
+
+def _plan_bands(request: Request) -> tuple[Plan, float]:
+    """Return the plan for stationary data, and the largest delay to any detector, in s."""
+    detectors, shift = request.detectors, request.largest_shift
+    limits = shared_band(detectors, request.waveform)
+    _check_request(request, limits)
+    frequencies = Envelope.grid(*limits)
+    tracks = request.waveform.tracks(request.sources, frequencies)
+    delay = max(detector.response(request.epoch).largest_delay for detector in detectors)
+    starts = [detector.start_time for detector in detectors]
+    margin = delay + max(starts) - min(starts) + shift + request.timing_margin
+    envelope = envelope_of(tracks, frequencies, request.mergers, margin)
+    lag = longest_lag(tracks) if np.shape(tracks.time)[1] > 1 else None
+    return Plan(envelope, choose_bands(envelope, *limits, request.accuracy), limits, lag), delay
 
 
 def _check_request(request: Request, limits: tuple[float, float]) -> None:

@@ -31,7 +31,7 @@ class Comparison(Protocol):
 
 def comparison_for(likelihood: SFTLikelihood) -> Comparison:
     """Return bilby's own likelihood where that can do the analysis, and our direct sum elsewhere."""
-    analysis = route_of(likelihood).analysis
+    analysis = route_of(likelihood).serving
     if analysis is None:
         return _WithBilby(likelihood)
     analysis.evaluator.direct.check_memory()
@@ -65,7 +65,7 @@ class _WithDirectSum:
         self._likelihood, self._evaluator = likelihood, analysis.evaluator
 
     def fast(self, likelihood: SFTLikelihood, point: Parameters) -> float:
-        analysis = route_of(likelihood).analysis
+        analysis = route_of(likelihood).serving
         assert analysis is not None
         template, curve, index, _ = self._largest_term(point)
         return float(_terms(analysis.evaluator, template, curve)[1][index])
