@@ -60,7 +60,9 @@ class UntrackedEvaluator(Evaluator):
         self.request, self.slow_calls, self.plan = request, slow_calls, plan_without_track(request)
         sums = tuple(grid.on(self.plan.bands, self.plan.shift_nodes) for grid in request.sums)
         self.kernel = cast(Any, _Sums(Marginalisation(sums, request.distance, request.phase)))
-        models = [one.calibration for one in request.detectors if one.calibration]
+        # This refuses a tabulated curve that is too rough to be resampled.
+        bins = self.plan.frequencies
+        models = [one.calibration.on(bins, len(bins)) for one in request.detectors if one.calibration]
         self.calibration_names = [name for model in models for name in model.names]
         self.direct = UntrackedSum(request, self.plan)
         self.direct.check_memory()
