@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import itertools
 import re
 import time
 from pathlib import Path
@@ -57,9 +58,13 @@ def time_in_turns(calls, rounds=5, budget=0.4):
     return {name: float(np.median(values)) for name, values in seconds.items()}
 
 
-def multiband(workload, interferometers, priors, **options):
+def _generator(workload, pattern):
     kind = "neutron_star" if "lambda_1" in workload.source else "black_hole"
-    generator = workload.generator(getattr(bilby.gw.source, f"binary_{kind}_frequency_sequence"))
+    return workload.generator(getattr(bilby.gw.source, pattern.format(kind)))
+
+
+def multiband(workload, interferometers, priors, **options):
+    generator = _generator(workload, "binary_{}_frequency_sequence")
     del generator.waveform_arguments["minimum_frequency"]
     return bilby.gw.likelihood.MBGravitationalWaveTransient(
         interferometers,
@@ -71,13 +76,13 @@ def multiband(workload, interferometers, priors, **options):
 
 
 def relative_binning(workload, interferometers, priors, fiducial, epsilon=0.1):
-    generator = workload.generator(bilby.gw.source.lal_binary_black_hole_relative_binning)
+    generator = _generator(workload, "lal_binary_{}_relative_binning")
     return bilby.gw.likelihood.RelativeBinningGravitationalWaveTransient(
         interferometers, generator, fiducial_parameters=dict(fiducial), priors=priors, epsilon=epsilon
     )
 
 
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()

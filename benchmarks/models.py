@@ -1,6 +1,6 @@
-"""Print the table of docs/models.md: each LAL model's route, error in lnL and speed beside multiband.
+"""Print the table of docs/models.md: each LAL model's error in lnL, and its speed beside bilby's own ways.
 
-python benchmarks/models.py [--models IMRPhenomXAS ...] [--workloads lvk 32s ...]
+taskset -c 0 python benchmarks/models.py [--models IMRPhenomXAS IMRPhenomXP/320 ...] [--workloads lvk 32s ...]
 """
 
 import argparse
@@ -10,16 +10,31 @@ import time
 import bilby
 import numpy as np
 from bilby.core.prior import DeltaFunction, Sine, Uniform
+from measure import multiband, print_table, relative_binning
 from workloads import WORKLOADS, Errors, Workload, trial_points, values_at
 
 from bilby_sft import SFTLikelihood
-from bilby_sft._bilby.lal_models import MODES, NO_INTERPOLATION
+from bilby_sft._bilby.generator import source_of
+from bilby_sft._bilby.lal_models import (
+    NO_INTERPOLATION,
+    higher_modes,
+    is_precessing,
+    lal_waveform,
+    tabulates_angles,
+)
+from bilby_sft._bilby.lal_sequence import Sequence
 
 SNR = 300.0
-TIDAL = [name for name in MODES if "NRTidal" in name or name == "TaylorF2"]
-# The models that LAL interpolates on a grid, unless it is told not to.
-INTERPOLATED = ["IMRPhenomXAS_NRTidalv3", "IMRPhenomXP_NRTidalv3", "IMRPhenomXHM", "IMRPhenomXPHM"]
+# After a slash comes PhenomXPrecVersion: NNLO angles in the 100s, MSA in the 200s and SpinTaylor in the 300s.
+MODELS = [
+    *("TaylorF2", "IMRPhenomD", "IMRPhenomXAS", "IMRPhenomD_NRTidal", "IMRPhenomD_NRTidalv2"),
+    *("IMRPhenomXAS_NRTidalv2", "IMRPhenomXAS_NRTidalv3", "IMRPhenomNSBH", "IMRPhenomPv2", "IMRPhenomXP"),
+    *("IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2", "IMRPhenomXP_NRTidalv2", "IMRPhenomXP_NRTidalv3"),
+    *("IMRPhenomHM", "IMRPhenomXHM", "IMRPhenomXPHM"),
+    *("IMRPhenomXP/320", "IMRPhenomXPHM/320", "IMRPhenomXO4a", "IMRPhenomXPNR"),
+]
 BASES = {
+    "4s": Workload(duration=4.0, chirp_mass=16.0),
     "8s": Workload(duration=8.0, chirp_mass=10.0),
     "32s": Workload(duration=32.0, chirp_mass=4.5),
     "nsbh": Workload(duration=64.0, chirp_mass=3.0),
@@ -28,10 +43,22 @@ BASES = {
 }
 
 
+def is_tidal(model):
+    return "NRTidal" in model or model in ("TaylorF2", "IMRPhenomNSBH")
+
+
+def with_model(workload, model):
+    approximant, _, version = model.partition("/")
+    arguments = {"PhenomXPrecVersion": int(version)} if version else {}
+    if version == "320":  # as in the catalogues
+        arguments.update(PhenomXPFinalSpinMod=2, PhenomXHMReleaseVersion=122022)
+    return workload.but(approximant=approximant, arguments={**workload.arguments, **arguments})
+
+
 def hard_case(model, name):
     """Return a workload with an edge-on source near the edge of the priors that users set for ``model``."""
-    base = BASES[name].but(approximant=model, snr=SNR)
-    if model not in TIDAL and name in ("lvk", "et"):
+    base = with_model(BASES[name].but(snr=SNR), model)
+    if not is_tidal(model) and name in ("lvk", "et"):
         return base
     source, priors = dict(theta_jn=1.55, mass_ratio=0.12), dict(mass_ratio=Uniform(0.1, 1))
     largest = 0.99, 0.99
@@ -39,11 +66,11 @@ def hard_case(model, name):
         largest = 0.99, 0.4
         source.update(mass_ratio=0.14, lambda_1=0.0, lambda_2=4900.0)
         priors = dict(mass_ratio=Uniform(0.1, 0.3), lambda_1=DeltaFunction(0.0), lambda_2=Uniform(0, 5000))
-    elif model in TIDAL:
+    elif is_tidal(model):
         largest = 0.4, 0.4
         source.update(mass_ratio=0.5, lambda_1=3000.0, lambda_2=4900.0)
         priors = dict(lambda_1=Uniform(0, 5000), lambda_2=Uniform(0, 5000))
-    if model.startswith(("IMRPhenomP", "IMRPhenomXP")):
+    if is_precessing(base.approximant):
         source.update(chi_1=None, chi_2=None, a_1=0.97 * largest[0], a_2=0.8 * largest[1])
         source.update(tilt_1=1.7, tilt_2=1.0, phi_12=2.0, phi_jl=0.5)
         priors.update(chi_1=None, chi_2=None, a_1=Uniform(0, largest[0]), a_2=Uniform(0, largest[1]))
@@ -53,6 +80,9 @@ def hard_case(model, name):
     else:
         source.update(chi_1=0.9 * largest[0], chi_2=-0.8 * largest[1])
         priors.update(chi_1=Uniform(-largest[0], largest[0]), chi_2=Uniform(-largest[1], largest[1]))
+    if model == "IMRPhenomNSBH":  # LAL allows the black hole no tides, and the star no spin
+        source.update(lambda_1=0.0, chi_2=0.0)
+        priors.update(lambda_1=DeltaFunction(0.0), chi_2=DeltaFunction(0.0))
     return base.but(source=source, priors=priors)
 
 
@@ -61,82 +91,87 @@ def standard(workload, interferometers, **arguments):
     return bilby.gw.GravitationalWaveTransient(interferometers, generator)
 
 
-def multiband(workload, interferometers, priors):
-    generator = workload.generator(
-        bilby.gw.source.binary_neutron_star_frequency_sequence
-        if workload.approximant in TIDAL
-        else bilby.gw.source.binary_black_hole_frequency_sequence
-    )
-    del generator.waveform_arguments["minimum_frequency"]
-    return bilby.gw.likelihood.MBGravitationalWaveTransient(
-        interferometers,
-        generator,
-        reference_chirp_mass=priors["chirp_mass"].minimum,
-        highest_mode=max(m for _, m in MODES[workload.approximant]),
-        priors=copy.copy(priors),
-    )
+def lal_alone(workload):
+    """Return one call of LAL on 20 frequencies, with all modes."""
+    generator = workload.generator()
+    settings = lal_waveform(generator.waveform_arguments, workload.duration, 1024.0, True).prepare.settings
+    evaluate = Sequence(settings, [None], np.geomspace(*workload.band, 20))
+    return lambda point: evaluate(source_of(generator, point))
 
 
-def cpu_seconds(likelihoods, priors, rounds=2, calls=30):
-    """Return each one's median CPU time a call. They take turns on the same new points."""
-    seconds = [[] for _ in likelihoods]
+def cpu_seconds(calls, priors, rounds=4, count=25, budget=0.5):
+    """Return each call's median CPU time. They take turns on the same new points."""
+    seconds = [[] for _ in calls]
     for _ in range(rounds):
-        points = [{key: float(value) for key, value in priors.sample().items()} for _ in range(calls)]
-        for likelihood, record in zip(likelihoods, seconds, strict=True):
-            for point in map(dict, points):
+        points = [{key: float(value) for key, value in priors.sample().items()} for _ in range(count)]
+        for call, record in list(zip(calls, seconds, strict=True))[::-1]:  # the slowest is last
+            deadline = time.thread_time() + budget
+            for number, point in enumerate(map(dict, points)):
                 start = time.thread_time()
-                likelihood.log_likelihood_ratio(point)
+                call(point)
                 record.append(time.thread_time() - start)
-    return np.median(seconds, axis=1)
+                if number > 1 and start > deadline:
+                    points = points[: number + 1]
+                    break
+    return [np.median(record) for record in seconds]
 
 
-def row(model, name):
+def error(ours, workload, interferometers, priors, injection):
+    near, far = (3, 1) if workload.duration > 1000 else (12, 4)  # on `et` the reference takes seconds a point
+    points = trial_points(ours, priors, injection, near=near, far=far, steps=4)
+    reference = standard(workload, interferometers, **NO_INTERPOLATION)
+    found = Errors.of(values_at(ours, points), values_at(reference, points), SNR)
+    return f"{found.mean:+.3f} ± {found.spread:.4f}" + ("" if found.hold else " FAILS")
+
+
+def row(model, name, with_error=True):
     workload = hard_case(model, name)
     interferometers, priors, injection = workload.make()
     ours = SFTLikelihood(interferometers, workload.generator(), priors=priors, earth_rotation=False)
-    # On `et` the reference takes seconds a point.
-    near, far = (4, 1) if name == "et" else (12, 4)
-    points = trial_points(ours, priors, injection, near=near, far=far, steps=10)
-    values = values_at(ours, points)
-    exact = Errors.of(values, values_at(standard(workload, interferometers, **NO_INTERPOLATION), points), SNR)
-    default = "the same"
-    if model in INTERPOLATED and name == "et":
-        default = "not run"
-    elif model in INTERPOLATED:
-        errors = Errors.of(values, values_at(standard(workload, interferometers), points), SNR)
-        default = f"{errors.mean:+.3f} ± {errors.spread:.3f}"
-    seconds, peer = cpu_seconds([ours, multiband(workload, interferometers, priors)], priors)
+    highest = max((m for _, m in higher_modes(workload.approximant)), default=2)
+    peers = {"multiband": multiband(workload, interferometers, copy.copy(priors), highest_mode=highest)}
+    if name in ("lvk", "et") and not is_precessing(workload.approximant):
+        peers["binning"] = relative_binning(workload, interferometers, copy.copy(priors), injection)
+    if name in ("4s", "8s", "32s"):
+        peers["standard"] = standard(workload, interferometers)
+    calls = {key: peer.log_likelihood_ratio for key, peer in peers.items()}
+    if tabulates_angles(workload.generator().waveform_arguments):
+        calls = {"lal": lal_alone(workload), **calls}
+    bilby.core.utils.random.seed(3)
+    seconds, *others = cpu_seconds([ours.log_likelihood_ratio, *calls.values()], priors)
+    ratios = {key: f"{other / seconds:.2f}"[:4].rstrip(".") for key, other in zip(calls, others, strict=True)}
     route = ours.meta_data["bilby_sft"]
     return (
         model,
         f"`{name}`",
-        f"{route['bins']} bins" if route["route"] == "sft" else route["route"],
-        f"{exact.mean:+.3f} ± {exact.spread:.4f}",
-        "holds" if exact.hold else "fails",
-        default,
+        route["bins"] if route["route"] == "sft" else route["route"],
+        error(ours, workload, interferometers, priors, injection) if with_error else "–",
         f"{1e3 * seconds:.2f}",
-        f"{peer / seconds:.1f}×",
+        *(ratios.get(key, "–") for key in ("multiband", "binning", "standard", "lal")),
     )
 
 
 def usual_workloads(model):
-    if model in TIDAL:
-        return ["nsbh", "lvk", "et"]
-    return ["8s", "32s", "lvk", "et"] if model == "IMRPhenomXAS" else ["8s", "32s"]
+    if model == "IMRPhenomXPHM":
+        return ["4s", "8s", "32s"]
+    if is_precessing(approximant := model.partition("/")[0]) or higher_modes(approximant):
+        return ["lvk"] if is_tidal(model) else ["8s", "32s"]
+    return ["nsbh", "lvk", "et"] if model == "IMRPhenomNSBH" else ["lvk", "et"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--models", nargs="+", choices=MODES, default=list(MODES), metavar="MODEL")
-    parser.add_argument("--workloads", nargs="+", choices=BASES, default=list(BASES))
-    arguments = parser.parse_args()
-    bilby.core.utils.logger.setLevel("WARNING")
-    header = "Model", "Workload", "Route", "Δ", "Rule", "Δ, LAL interpolating", "ms a call", "Speed-up"
-    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-    for model in arguments.models:
-        for name in usual_workloads(model):
-            if name in arguments.workloads:
-                print("| " + " | ".join(row(model, name)) + " |", flush=True)
+    parser.add_argument("--models", nargs="+", default=MODELS, metavar="MODEL")
+    parser.add_argument(
+        "--workloads", nargs="+", choices=BASES, help="by default, those that suit each model"
+    )
+    parser.add_argument("--speed-only", action="store_true")
+    given = parser.parse_args()
+    bilby.core.utils.logger.setLevel("ERROR")
+    peers = "multiband", "relative binning", "standard", "LAL on 20 frequencies"
+    header = "Model", "Workload", "Bins", "Δ", "ms a call", *(f"× {peer}" for peer in peers)
+    cases = [(model, name) for model in given.models for name in given.workloads or usual_workloads(model)]
+    print_table(header, (row(*case, not given.speed_only) for case in cases))
 
 
 if __name__ == "__main__":

@@ -17,12 +17,14 @@ import bilby
 import numpy as np
 from bilby.core.prior import DeltaFunction, LogUniform, Sine, Uniform
 from measure import print_table
+from models import MODELS as LAL_MODELS
+from models import is_tidal, with_model
 from workloads import Workload
 
 from bilby_sft import SFTLikelihood
 from bilby_sft._bilby.detectors import detector_of
 from bilby_sft._bilby.generator import source_of
-from bilby_sft._bilby.lal_models import MODES, NO_INTERPOLATION, interpolates
+from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, is_precessing
 from bilby_sft._bilby.nrtidal import merges_below
 from bilby_sft._evaluator.direct import DirectSum
 from bilby_sft._kernel.call import evaluate
@@ -30,13 +32,8 @@ from bilby_sft._tables.build import build_tables
 from bilby_sft._xla.runtime import Compiled
 from bilby_sft.likelihood import route_of, template_of
 
-# After the slash comes PhenomXPrecVersion: NNLO angles in the 100s, and MSA angles in the 200s.
-MODELS = [
-    "IMRPhenomT",
-    *(name for name in MODES if not name.startswith("IMRPhenomXP")),
-    *(f"{name}/{version}" for name in MODES if name.startswith("IMRPhenomXP") for version in (102, 223)),
-]
-OTHER_ANGLES = [f"IMRPhenomXP/{version}" for version in (101, 103, 104, 220, 221, 222, 224)]
+_OTHER_ANGLES = "IMRPhenomXP/102", "IMRPhenomXP_NRTidalv3/102", "IMRPhenomXPHM/102"
+MODELS = ["IMRPhenomT", *LAL_MODELS, *_OTHER_ANGLES]
 
 LOUDEST = 2000.0
 SNRS = np.geomspace(1, LOUDEST, 200)
@@ -64,24 +61,24 @@ _EDGED = ("mass_ratio", "a_1", "a_2", "lambda_1", "lambda_2", *_MIDDLES)
 
 
 def workloads_of(model):
-    approximant, _, version = model.partition("/")
-    arguments = {"PhenomXPrecVersion": int(version)} if version else {}
-    if interpolates({"waveform_approximant": approximant}):
-        arguments.update(NO_INTERPOLATION)
+    approximant = model.partition("/")[0]
+    arguments = NO_INTERPOLATION if interpolates({"waveform_approximant": approximant}) else {}
     spins = dict(chi_1=Uniform(-0.99, 0.99), chi_2=Uniform(-0.99, 0.99))
-    if approximant.startswith(("IMRPhenomP", "IMRPhenomXP")):
+    if is_precessing(approximant):
         spins = dict(chi_1=None, chi_2=None, a_1=Uniform(0, 0.99), a_2=Uniform(0, 0.99), tilt_1=Sine())
         spins.update(tilt_2=Sine(), phi_12=Uniform(0, 2 * np.pi), phi_jl=Uniform(0, 2 * np.pi))
-    tidal = "NRTidal" in approximant or approximant == "TaylorF2"
-    return {
+    tidal, fixed = is_tidal(model), {}
+    if approximant == "IMRPhenomNSBH":  # LAL allows the black hole no tides, and the star no spin
+        fixed = dict(lambda_1=DeltaFunction(0.0), chi_2=DeltaFunction(0.0))
+    bases = {
         name: base.but(
-            approximant=approximant,
             arguments={"reference_frequency": base.band[0], **arguments},
-            source=dict(lambda_1=0.0, lambda_2=0.0) if tidal else {},
-            priors={"mass_ratio": Uniform(0.05, 1), **spins, **base.priors},
+            source=dict(lambda_1=0.0, lambda_2=0.0, chi_2=0.0) if tidal else {},
+            priors={"mass_ratio": Uniform(0.05, 1), **spins, **base.priors, **fixed},
         )
         for name, base in (STARS if tidal else BLACK_HOLES).items()
     }
+    return {name: with_model(base, model) for name, base in bases.items()}
 
 
 def draw(priors, rng, at_edges):
@@ -144,9 +141,10 @@ class Sweep:
         values = np.array([standard(self.injected, at) for at in points])
         errors = np.array([ours(at) for at in points]) - values
         b = (errors[0] - a * LOUDEST) / LOUDEST**2
-        mean = np.max(np.abs(a * SNRS + b * SNRS**2) / (0.1 + 2e-5 * SNRS**2))
-        spread = np.std(errors[values > values[0] - 25]) / 0.05
-        return {**record, "slow": slow, "a": a, "b": b, "mean": mean, "spread": spread}
+        means = np.abs(a * SNRS + b * SNRS**2) / (0.1 + 2e-5 * SNRS**2)
+        spread = np.std(errors[values > values[0] - 25]) / 0.05  # it grows as the SNR
+        limit = SNRS[(means > 1) | (spread * SNRS > LOUDEST)].min(initial=LOUDEST)
+        return {**record, "slow": slow, "a": a, "b": b, "mean": means.max(), "spread": spread, "snr": limit}
 
     def _polarisations(self, point):
         """Return bilby's waveform, or None where it has none."""
@@ -209,20 +207,30 @@ def row(model, records):
         len(made),
         len(records) - len(made),
         *worst,
+        " / ".join(f"{snr:.0f}" for snr in np.quantile([record["snr"] for record in made], [0, 0.5])),
         *(f"{100 * share:.1f} %" for share in slow),
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    every = MODELS + OTHER_ANGLES
-    parser.add_argument("--models", nargs="+", choices=every, default=every, metavar="MODEL")
+    parser.add_argument("--models", nargs="+", default=MODELS, metavar="MODEL")
     parser.add_argument("--points", type=int, default=500)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/sweep"))
     arguments = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     arguments.outdir.mkdir(parents=True, exist_ok=True)
-    header = "Model", "Bins", "Points", "No waveform", "Δ", "Spread", "Slow: prior", "Slow: edges"
+    header = (
+        "Model",
+        "Bins",
+        "Points",
+        "No waveform",
+        "Δ",
+        "Spread",
+        "Holds to SNR",
+        "Slow: prior",
+        "Slow: edges",
+    )
     print_table(
         header, [row(model, run(model, arguments.points, arguments.outdir)) for model in arguments.models]
     )

@@ -256,7 +256,7 @@ def test_a_basis_for_a_template_that_ends_early_serves_one_that_does_not():
     workload = QUIET.but(priors={**QUIET.priors, "chirp_mass": Uniform(6, 90), "mass_ratio": 1.0})
     likelihood, priors = analysis(workload)
     problem = Sampling(likelihood, route_of(likelihood).analysis, priors).problem
-    heavy, light = problem.waveforms(np.array([[1.7], [-1.7]]), 0.0)
+    heavy, light = problem.waveforms(np.array([[1.7], [-1.7]]))
     points = problem.extrinsic.draw(200, np.random.default_rng(0))
     ours, exact = (
         Series(problem.network, Basis.of(problem, *given), [light]).products(points, points[:, -1])
@@ -273,7 +273,7 @@ def test_a_few_terms_hold_a_detectors_response_over_a_day():
     problem, points, placed = sampling.problem, np.zeros((20, 1)), sampling.problem.extrinsic.draw(20, rng)
     values = problem.completion.own(points, placed, np.zeros(20), np.full(20, 100.0), rng)
     exact = np.array([sampling.exact_products(values, row)[1] for row in range(20)])
-    (waveform,) = problem.waveforms(points[:1], 0.0)
+    (waveform,) = problem.waveforms(points[:1])
     series = Series(problem.network, Basis.of(problem, waveform, 150.0, []), [waveform])
     ours = series.products(placed, placed[:, TIME]).at(placed[:, PSI], placed[:, COSINE])[1]
     assert np.std(np.log(ours / exact)) < 3e-5
@@ -292,7 +292,7 @@ def test_a_turning_detectors_antipodal_mode_is_found_from_the_true_one_and_back(
     masses = drawn[:, [problem.completion.names.index(key) for key in keys]]
     scales = np.diff(points, axis=0) / np.diff(masses, axis=0)
     true = points[:1] + scales * ([truth[key] for key in keys] - masses[0])
-    (waveform,) = problem.waveforms(true, 0.0)
+    (waveform,) = problem.waveforms(true)
     proposal = Proposal(Basis.of(problem, waveform, 1000.0, []), Sites.of(problem, np.ones(1)))
 
     def metric(steps):

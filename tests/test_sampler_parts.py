@@ -7,11 +7,9 @@ import pytest
 from bilby.gw import conversion, cosmology
 from scipy.special import logsumexp
 
-from bilby_sft._bilby.lal_models import lal_waveform
 from bilby_sft._bilby.redshift import redshift_at
 from bilby_sft._posterior.orientation import Polarised, orient
 from bilby_sft._posterior.weights import effective_number
-from bilby_sft._waveforms.interpolation import Interpolation
 
 ISOTROPIC = SimpleNamespace(
     free_orientation=True,
@@ -49,32 +47,6 @@ def test_the_draws_of_orientation_integrate_as_a_grid_does(detectors, snr, cosin
     weights = np.log(drawn.weights) + log_likelihood(drawn.overlap, drawn.power)
     assert effective_number(weights) > 0.1 * count
     assert logsumexp(weights) - np.log(count) == pytest.approx(logsumexp(logs) - np.log(len(logs)), abs=0.05)
-
-
-@pytest.mark.parametrize(
-    "approximant", ["IMRPhenomD_NRTidalv2", "IMRPhenomXAS_NRTidalv3", "TaylorF2", "IMRPhenomXAS"]
-)
-@pytest.mark.parametrize("lowest", [2.0, 20.0])
-def test_an_interpolated_waveform_is_within_its_tolerance(approximant, lowest):
-    rng, frequencies = np.random.default_rng(0), np.geomspace(lowest, 1000, 2000)
-    arguments = dict(waveform_approximant=approximant, minimum_frequency=lowest)
-    prepare = lal_waveform(arguments, 1024.0, 1024.0).prepare
-    weights = frequencies / (1 + (30 / frequencies) ** 4 + (frequencies / 200) ** 2)
-    interpolation, whole, errors = Interpolation(prepare, frequencies, weights), prepare(frequencies), []
-    for tolerance in np.geomspace(1e-5, 1e-2, 60):
-        source = dict(mass_1=rng.uniform(1.2, 5), mass_2=rng.uniform(1, 1.2), luminosity_distance=100.0)
-        source.update(
-            a_1=rng.uniform(0, 0.7), a_2=rng.uniform(0, 0.1), tilt_1=np.pi * rng.integers(2), tilt_2=0.0
-        )
-        source.update(theta_jn=rng.uniform(0, 3), phase=rng.uniform(0, 6), phi_12=0.0, phi_jl=0.0)
-        if approximant != "IMRPhenomXAS":
-            source.update(lambda_1=rng.uniform(0, 500), lambda_2=rng.uniform(0, 5000))
-        ours, exact = (
-            np.array(one[0])[:, :2000] for one in (interpolation(tolerance, source), whole(source))
-        )
-        errors.append(np.sqrt((abs(ours - exact) ** 2 @ weights / (abs(exact) ** 2 @ weights)).max()))
-        assert errors[-1] < tolerance
-    assert np.count_nonzero(errors) > 10  # the others were made on every bin
 
 
 @pytest.mark.parametrize(

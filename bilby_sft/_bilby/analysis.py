@@ -61,7 +61,8 @@ class Analysis:
         slow_calls: SlowCalls,
     ) -> Analysis:
         """Make the SFTs, or raise `FullGridOnly`."""
-        request = _request(interferometers, generator, sparse_waveform(generator), settings)
+        steady = not any(one.moving or one.gapped for one in map(detector_of, interferometers))
+        request = _request(interferometers, generator, sparse_waveform(generator, steady), settings)
         return cls._around(Evaluator(request, slow_calls), generator, settings)
 
     @classmethod

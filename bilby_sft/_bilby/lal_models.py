@@ -1,40 +1,24 @@
-"""LAL's frequency-domain models on any rising frequencies, with the values that bilby gets on its grid.
-
-LAL has one routine for a regular grid and another for a sequence of frequencies. Where the second differs
-from the first, or corrupts memory, it is worked round here. `models.py` compares the two at set-up.
-"""
+"""What kind of model a LAL approximant is. LAL itself is asked, so no list limits the models."""
 
 from __future__ import annotations
 
-import cmath
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import lal
 import lalsimulation
 import numpy as np
-from bilby.core.utils import parsec, solar_mass
-from bilby.gw.conversion import bilby_to_lalsimulation_spins
-from bilby.gw.source import lal_binary_black_hole, lal_binary_neutron_star, set_waveform_dictionary
-from jaxtyping import Float, Int
 
-from .._errors import OffTrack, UnphysicalError
-from .._waveforms.frequency_domain import Evaluate, FrequencyDomainWaveform, Polarisations
-from .._waveforms.protocol import GridPolarisations, Source
-from . import nrtidal
+from .._errors import FullGridOnly
+from .._waveforms.frequency_domain import FrequencyDomainWaveform, Joined
+from .lal_sequence import BilbySource, Sequences, dictionary_of
 
-_DOMINANT = ((2, 2),)
-_HIGHER = ((2, 2), (2, 1), (3, 3), (3, 2), (4, 4))
-# The models whose accuracy on the bins has been measured, with their modes.
-MODES = {
-    **dict.fromkeys(["TaylorF2", "IMRPhenomD", "IMRPhenomXAS", "IMRPhenomPv2", "IMRPhenomXP"], _DOMINANT),
-    **dict.fromkeys(["IMRPhenomD_NRTidalv2", "IMRPhenomPv2_NRTidalv2"], _DOMINANT),
-    **dict.fromkeys(["IMRPhenomXAS_NRTidalv3", "IMRPhenomXP_NRTidalv3"], _DOMINANT),
-    **dict.fromkeys(["IMRPhenomXHM", "IMRPhenomXPHM"], _HIGHER),
-}
+Modes = Sequence[tuple[int, int]]  # ℓ and m
+
 _DEFAULTS = {
     "reference_frequency": 50.0,
     "minimum_frequency": 20.0,
@@ -48,259 +32,148 @@ _DEFAULTS = {
 NO_INTERPOLATION = {"PhenomXHMThresholdMband": 0.0, "PhenomXPHMThresholdMband": 0.0}
 # Above this PhenomXPrecVersion, LAL integrates the precession from the first frequency asked for.
 _LAST_CLOSED_FORM_VERSION = 300
-# Two calls are matched in time over this relative step. It is unambiguous for shifts of up to 1e5 cycles.
-_MATCHING_STEP = 5e-6
-# On a grid these models end at this frequency × total mass. On a sequence that goes further, IMRPhenomD
-# carries on, and the tidal IMRPhenomPv2 models write past the end of their arrays.
-_PHENOMD_END = 0.2
-_ENDED_BY_US = ("IMRPhenomD", "IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2")
-_BELOW = 1 - 1e-12  # keeps a frequency on the safe side of LAL's own rounding
+_TUNED = (
+    "IMRPhenomXO4a",
+    "IMRPhenomXPNR",
+)  # their angles are tuned to simulations, and tabulated in each call
+_MODES = (2, 2), (2, 1), (3, 3), (4, 4), (3, 2), (4, 3), (5, 5)  # in the order in which models gain them
 
 
 def lal_waveform(
-    arguments: Mapping[str, Any], duration: float, highest_frequency: float
+    arguments: Mapping[str, Any], duration: float, highest_frequency: float, summed: bool = False
 ) -> FrequencyDomainWaveform:
-    """Return a model of `MODES` for bilby's waveform arguments, as it is on a grid of this duration."""
+    """Return LAL's model for bilby's waveform arguments, as it is on a grid of this duration.
+
+    If ``summed``, its harmonics come from one call of LAL, as one.
+    """
     settings = {**_DEFAULTS, "maximum_frequency": highest_frequency, **arguments}
     band = float(settings.pop("minimum_frequency")), float(settings.pop("maximum_frequency"))
-    approximant = settings["waveform_approximant"]
+    approximant, given = settings["waveform_approximant"], settings.get("mode_array")
     # Zero means the first frequency asked for, except to TaylorF2, for which it means the coalescence.
     unset = 0.0 if approximant == "TaylorF2" else band[0]
-    settings["reference_frequency"] = float(settings["reference_frequency"]) or unset
-    modes = MODES[approximant]
-    given = settings.get("mode_array")
-    groups: list[Any] = [given]
-    if len(modes) > 1:
-        asked = [] if given is None else [tuple(map(int, mode)) for mode in given]
-        # The aligned model takes the sign of m from its mode array. The precessing one adds both.
-        asked = asked or [(ell, sign * m) for ell, m in modes for sign in (1, -1)]
-        groups = [[mode for mode in asked if abs(mode[1]) == m] for m in sorted({abs(m) for _, m in asked})]
-        multipoles = tuple((max(ell for ell, _ in group), abs(group[0][1])) for group in groups)
-    else:
-        multipoles = modes
-    # NRTidalv3 is timed by the last frequency that it is asked for, so that must be the grid's last.
-    # It takes that time from the slope of a Padé fit, which has a pole inside wide priors.
-    has_pole = "NRTidalv3" in approximant
-    last = math.floor(band[1] * duration) / duration
-    if approximant.startswith(("IMRPhenomD", "IMRPhenomP")):  # these leave the grid's last frequency empty
-        band = band[0], last - 1 / duration
-    precessing = approximant.startswith(("IMRPhenomP", "IMRPhenomXP"))
-    on_grid = _OnGrid(dict(arguments), band[0], settings["reference_frequency"])
-    sequences = _Sequences(settings, groups, on_grid, duration, last if has_pole else None)
-    return FrequencyDomainWaveform(sequences, on_grid, multipoles, band, precessing, has_pole)
+    reference = settings["reference_frequency"] = float(settings["reference_frequency"]) or unset
+    # These are timed by the last frequency that they are asked for, so that must be the grid's. NRTidalv3
+    # takes that time from the slope of a Padé fit, which has a pole inside wide priors.
+    has_pole, last = "NRTidalv3" in approximant, math.floor(band[1] * duration) / duration
+    timed = has_pole or (approximant.startswith("IMRPhenomX") and "NRTidal" in approximant)
+    timing = band[1] if approximant == "IMRPhenomNSBH" else last if timed else None
+    if approximant.startswith(("IMRPhenomD", "IMRPhenomP", "IMRPhenomNSBH", "IMRPhenomHM")):
+        band = band[0], last - 1 / duration  # these leave the grid's last frequency empty
+    on_grid, tabulated = BilbySource(dict(arguments), band[0], reference), tabulates_angles(arguments)
+    whole = Sequences(settings, [given], on_grid, duration, timing)
+    if tabulated:
+        whole = replace(whole, first_frequency=reference, needs_neighbours=_needs_neighbours(settings))
+    waveform = FrequencyDomainWaveform(whole, on_grid, ((2, 2),), band, is_precessing(approximant), has_pole)
+    # Fewer frequencies would not make a table of angles any cheaper.
+    waveform = replace(waveform, smooth=not tabulated, falls_with_distance=True)
+
+    if modes := higher_modes(approximant):
+        asked = modes if given is None or not len(given) else [(int(ell), int(m)) for ell, m in given]
+        orders = sorted({abs(m) for _, m in asked})
+        groups = [[(ell, m) for ell, m in asked if abs(m) == order] for order in orders]
+        multipoles = tuple((max(ell for ell, _ in group), m) for group, m in zip(groups, orders, strict=True))
+        # The angles' table starts at 2 / m of the first frequency, and must hold the reference frequency.
+        firsts = [reference * min(m / 2, 1) if tabulated else None for m in orders]
+        parts = [
+            replace(whole, groups=[group], first_frequency=first)
+            for group, first in zip(groups, firsts, strict=True)
+        ]
+        waveform = replace(
+            waveform, prepare=whole if summed else Joined(parts), multipoles=multipoles, summed=summed
+        )
+    if tabulated:
+        proxy = lal_waveform(_closed_form(arguments), duration, highest_frequency)
+        waveform = replace(waveform, surveyed=proxy.prepare)
+    return waveform
 
 
-def _detached(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return waveform arguments with their own copy of any LAL dictionary, since bilby writes into it."""
-    copy = dict(arguments)
-    if copy.get("lal_waveform_dictionary") is not None:
-        copy["lal_waveform_dictionary"] = lal.DictDuplicate(copy["lal_waveform_dictionary"])
-    return copy
+def _closed_form(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a model with the same modes and MSA angles, whose calls cost far less."""
+    kept = {
+        key: arguments[key] for key in (*_DEFAULTS, "maximum_frequency", "mode_array") if key in arguments
+    }
+    name = arguments["waveform_approximant"]
+    return {**kept, "waveform_approximant": "IMRPhenomXPHM" if name in _TUNED else name}
+
+
+def tabulates_angles(arguments: Mapping[str, Any]) -> bool:
+    """Return whether each call makes a table of the precession, which is then most of its cost."""
+    name = arguments["waveform_approximant"]
+    if name in _TUNED or not name.startswith("IMRPhenomXP"):
+        return name in _TUNED
+    dictionary = dictionary_of({**_DEFAULTS, **arguments})
+    version = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPrecVersion(dictionary)
+    tuned = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPNRUseTunedAngles(dictionary)
+    return version > _LAST_CLOSED_FORM_VERSION or bool(tuned)
+
+
+def _needs_neighbours(settings: Mapping[str, Any]) -> bool:
+    """Of the models with a table, only IMRPhenomXPHM without its asymmetry takes each frequency by itself."""
+    asymmetric = lalsimulation.SimInspiralWaveformParamsLookupPhenomXAntisymmetricWaveform
+    return settings["waveform_approximant"] != "IMRPhenomXPHM" or bool(asymmetric(dictionary_of(settings)))
 
 
 def interpolates(arguments: Mapping[str, Any]) -> bool:
     """Return whether LAL, on a grid, interpolates the model that these waveform arguments choose."""
     name = arguments.get("waveform_approximant", "")
-    return name.endswith(("HM", "NRTidalv3")) and any(arguments.get(key) != 0 for key in NO_INTERPOLATION)
+    chosen = name.startswith("IMRPhenomX") and name.endswith(("HM", "NRTidalv2", "NRTidalv3", *_TUNED))
+    return chosen and any(arguments.get(key) != 0 for key in NO_INTERPOLATION)
 
 
-def integrates_precession(arguments: Mapping[str, Any]) -> bool:
-    """Return whether these waveform arguments choose LAL's SpinTaylor angles."""
-    if not arguments["waveform_approximant"].startswith("IMRPhenomXP"):
-        return False
-    dictionary = set_waveform_dictionary(_detached({**_DEFAULTS, **arguments}))
-    version = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPrecVersion(dictionary)
-    return version > _LAST_CLOSED_FORM_VERSION
+def proper_name(approximant: str) -> str:
+    """Return LAL's own spelling of a frequency-domain model's name, or raise `FullGridOnly`."""
+    try:
+        with quiet_lal():
+            number = lalsimulation.GetApproximantFromString(approximant)
+    except (RuntimeError, TypeError) as error:
+        raise FullGridOnly(f"LAL does not know {approximant}") from error
+    if not lalsimulation.SimInspiralImplementedFDApproximants(number):
+        raise FullGridOnly(f"LAL makes {approximant} in the time domain")
+    return lalsimulation.GetStringFromApproximant(number)
 
 
-@dataclass(frozen=True)
-class _OnGrid:
-    """bilby's source model. Where that would crash, it is started before the merger and cut to its band."""
-
-    arguments: Mapping[str, Any]
-    minimum_frequency: float  # Hz
-    reference_frequency: float  # Hz
-
-    def __call__(
-        self, source: Source, frequencies: Float[np.ndarray, "frequency"]
-    ) -> GridPolarisations | None:
-        _lal_arguments(source, self.reference_frequency)  # raises for a NaN
-        model = lal_binary_neutron_star if "lambda_1" in source else lal_binary_black_hole
-        arguments = {**source, **_detached(self.arguments)}
-        merger = nrtidal.merger_frequency(arguments["waveform_approximant"], source)
-        if not self.minimum_frequency > nrtidal.LATEST_START * merger:
-            return model(frequencies, **arguments)
-        if self.minimum_frequency > nrtidal.TAPER_END * merger:
-            return {key: np.zeros(len(frequencies), complex) for key in ("plus", "cross")}
-        arguments.update(
-            minimum_frequency=nrtidal.LATEST_START * merger, reference_frequency=self.reference_frequency
-        )
-        strain = model(frequencies, **arguments)
-        return strain and {
-            key: values * (frequencies >= self.minimum_frequency) for key, values in strain.items()
-        }
+def is_precessing(approximant: str) -> bool:
+    support = lalsimulation.SimInspiralGetSpinSupportFromApproximant(getattr(lalsimulation, approximant))
+    return support >= lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN
 
 
-@dataclass(frozen=True)
-class _Sequences:
-    """Prepares a model for given frequencies."""
+@functools.cache
+def higher_modes(approximant: str) -> Modes:
+    """Return the mode array that is a model's default, or none if it has the (2, 2) mode alone."""
+    frequencies = lal.CreateREAL8Vector(4)
+    frequencies.data = np.geomspace(100, 200, 4)
 
-    settings: dict[str, Any]
-    groups: list[Any]  # one mode array per harmonic
-    on_grid: _OnGrid
-    duration: float  # of bilby's grid, s
-    last_frequency: float | None  # of that grid, if the model is NRTidalv3
-
-    def __call__(self, frequencies: Float[np.ndarray, "bin"]) -> Evaluate:
-        return partial(self._evaluate, self._prepare(frequencies), frequencies)
-
-    def _evaluate(
-        self,
-        sequence: Callable[[Source], Polarisations],
-        frequencies: Float[np.ndarray, "bin"],
-        source: Source,
-    ) -> Polarisations | None:
-        merger = nrtidal.merger_frequency(self.settings["waveform_approximant"], source)
-        if frequencies[0] > nrtidal.LATEST_START * merger:
-            raise OffTrack(f"The source {dict(source)} merges before the SFTs' first bin.")
-        last = self.last_frequency
-        pair = None if last is None else nrtidal.held_from(source, merger, self.duration, last)
+    def strain(modes: Modes | None) -> np.ndarray:
+        dictionary = dictionary_of({**_DEFAULTS, "mode_array": modes})
+        source = 0.3, 8 * lal.MSUN_SI, 2 * lal.MSUN_SI, 0, 0, 0.3, 0, 0, 0, 200.0, 1e24, 1.0
         try:
-            start = (source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI * self.on_grid.minimum_frequency
-            if start >= _PHENOMD_END and self.settings["waveform_approximant"] in _ENDED_BY_US:
-                raise RuntimeError("it ends below the band")
-            if pair is None:
-                return sequence(source)
-            if ((frequencies > pair[0]) & (frequencies < nrtidal.SEARCH_START * merger)).any():
-                raise OffTrack(f"A bin would change the tidal phase that LAL gives {dict(source)}.")
-            asked = np.union1d(frequencies, pair)
-            return [tuple(np.take(self._prepare(asked)(source)[0], asked.searchsorted(frequencies), axis=1))]
-        except RuntimeError as error:
-            failure = f"LAL cannot make the source {dict(source)} on the SFTs' bins ({error})."
-        # Whether this is an error, and whether it is caught, is for bilby's source to say. Any grid will do.
-        step = 2.0 ** math.floor(math.log2(frequencies[0] / 4))
-        if self.on_grid(source, np.arange(0, 2 * frequencies[-1], step)) is None:
-            return None
-        raise OffTrack(failure)
+            with quiet_lal():
+                return lalsimulation.SimInspiralChooseFDWaveformSequence(
+                    *source, dictionary, getattr(lalsimulation, approximant), frequencies
+                )[0].data.data.copy()
+        except RuntimeError:
+            return np.zeros(frequencies.length)
 
-    def _prepare(self, frequencies: Float[np.ndarray, "bin"]) -> Callable[[Source], Polarisations]:
-        sequence = partial(_Sequence, self.settings, self.groups)
-        last = self.last_frequency
-        if last is None:
-            return sequence(frequencies)
-        if frequencies[-1] <= last:
-            return sequence(np.union1d(frequencies, last))
-        below, above = frequencies[frequencies <= last], frequencies[frequencies > last]
-        joint = last * (1 - _MATCHING_STEP), last
-        head = np.union1d(below, joint)
-        # LAL crashes on a sequence that starts after the merger, so the tail starts where the head does.
-        tail = np.r_[head[0], joint, above]
-        places, steps = head.searchsorted(np.concatenate([joint, below])), (above - last) / (last - joint[0])
-        return _Continued(sequence(head), sequence(tail), places, steps)
+    whole = strain(None)
+    modes: list[tuple[int, int]] = []
+    for signs in (1, -1), (1,), (-1,):  # some models take both signs of m, and some only one
+        if strain([(2, 2 * sign) for sign in signs]).any():
+            break
+    # IMRPhenomXHM returns rubbish for a mode that it lacks, so stop as soon as the model is whole.
+    for ell, m in _MODES:
+        if np.linalg.norm(whole - (strain(modes) if modes else 0)) <= 1e-4 * np.linalg.norm(whole):
+            break
+        more = [(ell, m * sign) for sign in signs]
+        modes += more if strain(more).any() else []
+    return tuple(modes) if len(modes) > len(signs) else ()
 
 
-@dataclass(frozen=True)
-class _Continued:
-    """A model that is timed by its last frequency and is zero above it, continued so that it has no edge.
-
-    A second call gives the tail, but for a time and a phase. Two frequencies in both calls fix those.
-    """
-
-    head: _Sequence
-    tail: _Sequence
-    places: Int[np.ndarray, "bin"]  # in the head: of those two, then of the frequencies wanted
-    steps: Float[np.ndarray, "tail"]  # from the second of the two, in units of their distance
-
-    def __call__(self, source: Source) -> Polarisations:
-        arguments = self.head.arguments(source)
-        head = self.head.evaluate(source, arguments)
-        known = np.take(head[0], self.places, axis=1)
-        strain = np.zeros((2, len(self.places) - 2 + len(self.steps)), complex)
-        strain[:, : -len(self.steps)] = known[:, 2:]
-        if known[0, 1] or known[1, 1]:  # otherwise the signal is over
-            more = np.array(self.tail.evaluate(source, arguments)[0])
-            before, phase = (cmath.phase(np.vdot(more[:, n + 1], known[:, n])) for n in (0, 1))
-            turn = phase + math.remainder(phase - before, math.tau) * self.steps
-            strain[:, -len(self.steps) :] = more[:, 3:] * np.exp(1j * turn)
-        return [tuple(strain)]
-
-
-@dataclass(frozen=True)
-class _Sequence:
-    """bilby's ``*_frequency_sequence`` sources, with all that does not change from call to call done once."""
-
-    settings: dict[str, Any]
-    groups: list[Any]
-    frequencies: Float[np.ndarray, "bin"]
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        return _Sequence, (self.settings, self.groups, self.frequencies)  # LAL's objects do not pickle
-
-    @cached_property
-    def _lal(self) -> tuple[int, Any, list[Any]]:
-        dictionaries = [
-            set_waveform_dictionary(_detached({**self.settings, "mode_array": group}))
-            for group in self.groups
-        ]
-        return (
-            lalsimulation.GetApproximantFromString(self.settings["waveform_approximant"]),
-            _vector(self.frequencies),
-            dictionaries,
-        )
-
-    def __call__(self, source: Source) -> Polarisations:
-        return self.evaluate(source, self.arguments(source))
-
-    def arguments(self, source: Source) -> tuple[float, ...]:
-        arguments = _lal_arguments(source, self.settings["reference_frequency"])
-        if arguments[1] == arguments[2] and self.settings["waveform_approximant"] == "IMRPhenomXPHM":
-            # LAL's two routines then disagree on which body is the first, and no exchange of them mends it.
-            raise OffTrack("For equal masses, LAL's IMRPhenomXPHM on a sequence differs from that on a grid.")
-        return arguments
-
-    def evaluate(self, source: Source, arguments: tuple[float, ...]) -> Polarisations:
-        approximant, vector, dictionaries = self._lal
-        beyond = 0  # how many of the frequencies lie above the model's end
-        if self.settings["waveform_approximant"] in _ENDED_BY_US:
-            total = (source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI
-            if total * self.frequencies[-1] > _PHENOMD_END * _BELOW:
-                count = max(int(self.frequencies.searchsorted(_PHENOMD_END * _BELOW / total)), 1)
-                vector, beyond = _vector(self.frequencies[:count]), len(self.frequencies) - count
-        harmonics = []
-        for dictionary in dictionaries:
-            dictionary = lal.DictDuplicate(dictionary)  # LAL writes values that depend on the source into it
-            if "lambda_1" in source:
-                lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(
-                    dictionary, float(source["lambda_1"])
-                )
-                lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(
-                    dictionary, float(source["lambda_2"])
-                )
-            plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                *arguments, dictionary, approximant, vector
-            )
-            harmonics.append((plus.data.data, cross.data.data))
-        if beyond:
-            zeros = np.zeros(beyond)
-            return [
-                (np.concatenate([plus, zeros]), np.concatenate([cross, zeros])) for plus, cross in harmonics
-            ]
-        return harmonics
-
-
-def _lal_arguments(source: Source, reference_frequency: float) -> tuple[float, ...]:
-    """Return the numbers that LAL takes, in its order and units. A NaN among them could crash it."""
-    masses = float(source["mass_1"]) * solar_mass, float(source["mass_2"]) * solar_mass
-    phase, distance = float(source["phase"]), float(source["luminosity_distance"]) * 1e6 * parsec
-    angles = (source[name] for name in ("theta_jn", "phi_jl", "tilt_1", "tilt_2", "phi_12", "a_1", "a_2"))
-    iota, *spins = map(float, bilby_to_lalsimulation_spins(*angles, *masses, reference_frequency, phase))
-    arguments = phase, *masses, *spins, reference_frequency, distance, iota
-    if not math.isfinite(sum(arguments) + source.get("lambda_1", 0) + source.get("lambda_2", 0)):
-        raise UnphysicalError(f"The waveform at {dict(source)} is not finite. Look for a NaN among these.")
-    return arguments
-
-
-def _vector(frequencies: Float[np.ndarray, "bin"]) -> Any:
-    vector = lal.CreateREAL8Vector(len(frequencies))
-    vector.data = frequencies
-    return vector
+@contextlib.contextmanager
+def quiet_lal() -> Iterator[None]:
+    """Keep LAL from printing the errors that a trial expects."""
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)
+    try:
+        yield
+    finally:
+        lal.ClobberDebugLevel(level)

@@ -12,6 +12,7 @@ import numpy as np
 from bilby.gw import WaveformGenerator, source
 
 from .._errors import FullGridOnly, OffTrack, UnphysicalError
+from .._log import logger
 from .._waveforms import black_holes
 from .._waveforms.protocol import Source, SourceOnGrid, Waveform
 from . import lal_models, nrtidal
@@ -26,6 +27,11 @@ _LAL_SOURCES = {
 _VETTED_SOURCES = 3
 _VETTED_FREQUENCIES = 1024
 _AGREEMENT = 1e-5
+# A table of angles depends on the frequencies asked for. LAL's own grids differ by nearly this much.
+_AGREEMENT_OF_TABLES = 2e-3
+_SNR_FACTOR = 0.08  # near the peak, a relative difference ε makes lnL vary by 0.05 at an SNR of this / ε
+_LONGEST_GRID = 16.0  # s; such a model is compared on the analysis's own grid, up to this duration
+_ASKED, _BEYOND = 400, 1.2  # the sequence has this many frequencies, and one at this times the grid's last
 _DECLARED: dict[Callable, Callable[[Mapping[str, Any]], Waveform]] = {}
 
 
@@ -34,8 +40,11 @@ def declare(model: Callable, waveform: Callable[[Mapping[str, Any]], Waveform]) 
     _DECLARED[model] = waveform
 
 
-def sparse_waveform(generator: WaveformGenerator) -> Waveform:
-    """Return the generator's model in the form that the SFTs take, or raise `FullGridOnly`."""
+def sparse_waveform(generator: WaveformGenerator, steady: bool = False) -> Waveform:
+    """Return the generator's model in the form that the SFTs take, or raise `FullGridOnly`.
+
+    ``steady`` says that no response and no noise changes with time, so harmonics need not be told apart.
+    """
     model, arguments = generator.frequency_domain_source_model, generator.waveform_arguments
     if model is None:
         raise FullGridOnly("a time_domain_source_model has no track; see bilby_sft.source.time_domain_model")
@@ -50,50 +59,69 @@ def sparse_waveform(generator: WaveformGenerator) -> Waveform:
     if approximant == black_holes.APPROXIMANT and model is source.lal_binary_black_hole:
         lal_itself = SourceOnGrid(model, dict(arguments))
         return dataclasses.replace(black_holes.phenomt_waveform(arguments), fallback=lal_itself)
-    if approximant not in lal_models.MODES:
-        raise FullGridOnly(f"{approximant} is not among the models that have been checked on the SFTs' bins")
-    arguments = {**arguments, "waveform_approximant": approximant}
-    if lal_models.integrates_precession(arguments):
-        raise FullGridOnly("LAL's SpinTaylor angles depend on the frequencies that they are asked for")
-    nyquist = generator.sampling_frequency / 2
-    waveform = lal_models.lal_waveform(arguments, generator.duration, nyquist)
-    return dataclasses.replace(waveform, vet=functools.partial(_vet, arguments, nyquist))
+    arguments = {**arguments, "waveform_approximant": lal_models.proper_name(approximant)}
+    nyquist, summed = generator.sampling_frequency / 2, steady and lal_models.tabulates_angles(arguments)
+    waveform = lal_models.lal_waveform(arguments, generator.duration, nyquist, summed)
+    return dataclasses.replace(
+        waveform, vet=functools.partial(_vet, arguments, generator.duration, nyquist, summed)
+    )
 
 
-def _vet(arguments: Mapping[str, Any], nyquist: float, sources: Sequence[Source]) -> None:
+def _vet(
+    arguments: Mapping[str, Any], duration: float, nyquist: float, summed: bool, sources: Sequence[Source]
+) -> None:
     """Raise `FullGridOnly` unless LAL gives the same waveforms on a sequence as bilby gets on a grid."""
     arguments = {**arguments, **lal_models.NO_INTERPOLATION, "catch_waveform_errors": False}
     low, _ = lal_models.lal_waveform(arguments, 1.0, nyquist).band
     count = 2 ** math.ceil(math.log2(max(_VETTED_FREQUENCIES, 8 * nyquist / low)))
-    grid = np.linspace(0, nyquist, count + 1)
-    asked = grid > 0.75 * low  # like the bins, these run past the ends of the band
-    waveform = lal_models.lal_waveform(arguments, count / nyquist, nyquist)
-    evaluate, weights = waveform.prepare(grid[asked]), grid[asked] ** (7 / 6)
+    if tabulated := lal_models.tabulates_angles(arguments):  # these depend on the grid's spacing
+        count = max(count, round(min(duration, _LONGEST_GRID) * nyquist))
+    # Like the bins, these are sparse and run past both ends of the band. Some models depend on that.
+    grid, start = np.linspace(0, nyquist, count + 1), (0.97 if tabulated else 0.75) * low
+    asked = np.unique(np.geomspace(max(start / grid[1], 1), count, _ASKED).round().astype(int))
+    waveform = lal_models.lal_waveform(arguments, count / nyquist, nyquist, summed)
+    evaluate, weights = waveform.prepare(np.r_[grid[asked], _BEYOND * nyquist]), grid[asked] ** (2 / 3)
     inside = (grid[asked] >= low) & (grid[asked] <= waveform.band[1] * (1 + 1e-12))
     approximant = arguments["waveform_approximant"]
     name = f"{approximant} with these waveform arguments"
 
-    refusals = []
+    refusals, failures, differences = [], [], []
     sources = [point for point in sources if not nrtidal.merges_below(approximant, point, low)]
     sources = [*sources[:_VETTED_SOURCES], *sources[_VETTED_SOURCES:][-_VETTED_SOURCES:]]
     for point in sources:
         try:
-            strain = waveform.on_grid(point, grid)
+            with lal_models.quiet_lal():
+                strain = waveform.on_grid(point, grid)
         except (RuntimeError, UnphysicalError) as error:
             refusals.append(error)
             continue
         try:
-            ours = np.sum(evaluate(point) or np.nan, axis=0)[:, : len(weights)] * weights * inside
-        except OffTrack:  # such a call is summed directly
+            with lal_models.quiet_lal():
+                ours = np.sum(evaluate(point) or np.nan, axis=0)[:, : len(weights)] * weights * inside
+        except (OffTrack, RuntimeError) as error:  # such a call is summed directly
+            failures.append(error)
             continue
-        except RuntimeError as error:
-            raise FullGridOnly(f"LAL cannot make {name} on a sequence of frequencies ({error})") from error
         assert strain is not None  # errors are not caught here
         theirs = np.array([strain["plus"], strain["cross"]])[:, asked] * weights
         # The two may round a model's own cut-off to different frequencies.
         end = np.flatnonzero(theirs.any(axis=0)).max(initial=0)
         ours[:, end + 1 : end + 3] = 0
-        if np.linalg.norm(ours - theirs) > _AGREEMENT * np.linalg.norm(theirs):
-            raise FullGridOnly(f"LAL makes {name} differently on a sequence of frequencies and on a grid")
+        if waveform.plain and (first := ours[:, np.argmax(ours[0] != 0)])[0]:
+            ours[1] = ours[0] * (first[1] / first[0])
+        differences.append(np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) + 1e-300))
     if refusals and 2 * len(refusals) >= len(sources):
         raise FullGridOnly(f"LAL refuses {name} over much of the prior ({refusals[0]})")
+    if failures and not differences:
+        raise FullGridOnly(
+            f"LAL cannot make {name} on a sequence of frequencies. {str(failures[0]).rstrip('.')}"
+        )
+    largest = float(np.max(differences, initial=0))
+    if not largest <= (_AGREEMENT_OF_TABLES if tabulated else _AGREEMENT):
+        raise FullGridOnly(
+            f"LAL makes {name} differently on a sequence of frequencies and on a grid, by {largest:.0e}"
+        )
+    if largest > _AGREEMENT:
+        logger.warning(
+            f"LAL's {approximant} depends on the frequencies asked for. On the SFTs' bins it differs from "
+            f"bilby's by up to {largest:.0e}, which matters above an SNR of about {_SNR_FACTOR / largest:.0f}."
+        )

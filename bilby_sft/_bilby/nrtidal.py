@@ -10,7 +10,7 @@ import numpy as np
 from bilby.core.utils import solar_mass
 from jaxtyping import Float
 
-from .._waveforms.frequency_domain import binary_of
+from .._waveforms.post_newtonian import binary_of
 from .._waveforms.protocol import Source
 
 # In units of the merger frequency: LAL can crash the process if a model starts above the first of these,

@@ -165,7 +165,7 @@ class Sampling:
         turns = rng.uniform(0, math.tau, _PROBES)
         distances = self._distance.draw(_PROBES, rng)
         values = self._completion.own(points, placed, turns, distances, rng)
-        waveforms = problem.waveforms(points, _PROBE_TOLERANCE / 30)
+        waveforms = problem.waveforms(points)
         made = {row: one for row, one in enumerate(waveforms) if one and one.power.any()}
         if len(made) < _PROBES / 2:
             raise CannotSample("the SFTs do not hold most of the priors' templates")

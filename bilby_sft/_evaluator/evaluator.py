@@ -17,7 +17,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import OffTrack, Unavailable
-from .._kernel.call import OUTSIDE_SFTS, VALID, Extrinsic, Kernel, Resolved, evaluate, resolve
+from .._kernel.call import (
+    OUTSIDE_SFTS,
+    VALID,
+    WAVEFORM_FAILED,
+    Extrinsic,
+    Kernel,
+    Resolved,
+    evaluate,
+    resolve,
+)
 from .._marginalise.calibration import CurveSum
 from .._marginalise.protocol import Integrands
 from .._marginalise.time import TimeSum
@@ -90,6 +99,8 @@ class Evaluator:
         values = self.pack(template)
         if values is not None:
             resolved = jax.tree.map(np.asarray, self._resolvers[projected](values))
+            if self._refined(resolved.verdict, template, values):
+                resolved = jax.tree.map(np.asarray, self._resolvers[projected](values))
             if resolved.verdict == VALID:
                 curves = self._grid_sum(CurveSum)
                 factors = None if curves is None or curve is None else curves.factors[curve]
@@ -143,6 +154,9 @@ class Evaluator:
                 return None
             summary, integrands = self._call(values)
             log_likelihood, verdict = np.asarray(summary).tolist()
+            if self._refined(verdict, template, values):
+                summary, integrands = self._call(values)
+                log_likelihood, verdict = np.asarray(summary).tolist()
             if verdict == VALID:
                 return log_likelihood, integrands
             if not np.isfinite(values[: self._head]).all():
@@ -154,6 +168,11 @@ class Evaluator:
         except OffTrack as error:
             reason = str(error)
         return self._directly(template, reason)
+
+    def _refined(self, verdict: Any, template: Template, values: Float[np.ndarray, "value"]) -> bool:
+        return verdict == WAVEFORM_FAILED and self.waveform_input.refine(
+            template.source, values[self._head :]
+        )
 
     def _directly(self, template: Template, reason: str) -> tuple[float, Integrands] | None:
         try:

@@ -5,22 +5,17 @@ They are valid for one harmonic, and for shifts in time within the request's tim
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._errors import OffTrack
-from .._kernel.call import VALID, Extrinsic, Kernel, resolve
+from .._kernel.call import VALID, WAVEFORM_FAILED, Extrinsic, Kernel, resolve
 from .._kernel.inner_products import integrands
 from .._planning.planner import make_plan
 from .._planning.request import Request
-from .._waveforms.frequency_domain import FrequencyDomainInput, FrequencyDomainWaveform
-from .._waveforms.interpolation import Interpolation
-from .._waveforms.protocol import WaveformInput
 from .._xla.runtime import Compiled, scratch
 from .build import build
 from .template import Template
@@ -48,37 +43,20 @@ class Unprojector:
         self._size = len(Extrinsic._fields) + self._input.size
         self._call = Compiled(_unprojected, kernel, self._size)
         self._call.compile()
-        self._interpolation, waveform = None, request.waveform
-        if isinstance(waveform, FrequencyDomainWaveform) and waveform.plain:
-            rising = cast(FrequencyDomainInput, self._input).frequencies
-            weights = np.abs(kernel.tables.weights).sum(0)
-            weights = np.bincount(rising.searchsorted(self.frequencies), weights, len(rising))
-            if Interpolation.pays(rising):
-                self._interpolation = Interpolation(waveform.prepare, rising, weights / weights.max())
 
-    def __call__(self, template: Template, tolerance: float) -> Unprojected | None:
-        """Return None for a waveform error that is caught, or a template that the SFTs do not hold.
-
-        ``tolerance`` is the relative error that is allowed in the waveform, to make it sooner.
-        """
-        if self._interpolation is not None:
-            evaluate = partial(self._interpolation, tolerance)
-            quick = replace(cast(FrequencyDomainInput, self._input), evaluate=evaluate)
-            if made := self._make(quick, template):
-                return made
-        return self._make(self._input, template)
-
-    def _make(self, waveform_input: WaveformInput, template: Template) -> Unprojected | None:
+    def __call__(self, template: Template) -> Unprojected | None:
+        """Return None for a waveform error that is caught, or a template that the SFTs do not hold."""
         values, head = scratch(self._size), len(Extrinsic._fields)
-        values[:head] = template.extrinsic
+        values[:head], count = template.extrinsic, len(self.antennas)
         try:
-            if not waveform_input.pack(template.source, values[head:]):
+            if not self._input.pack(template.source, values[head:]):
                 return None
+            flat, split = np.asarray(self._call(values)), count * len(self.shifts)
+            if flat[split] == WAVEFORM_FAILED and self._input.refine(template.source, values[head:]):
+                flat = np.asarray(self._call(values))
         except OffTrack:
             return None
-        flat, count = np.asarray(self._call(values)), len(self.antennas)
-        totals, rows = flat[: count * len(self.shifts)], flat[count * len(self.shifts) :]
-        rows = rows.reshape(-1, len(self.frequencies))
+        totals, rows = flat[:split], flat[split:].reshape(-1, len(self.frequencies))
         if rows[0, 0] != VALID:
             return None
         waves = np.empty((count + 1, rows.shape[1]), complex)

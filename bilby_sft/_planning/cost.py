@@ -62,7 +62,11 @@ def check_drawn_curves(values: int, memory_limit: float) -> None:
 
 
 def _harmonics(request: Request) -> int:
-    return len(getattr(request.waveform, "multipoles", ())) or 1
+    return (
+        1
+        if getattr(request.waveform, "summed", False)
+        else len(getattr(request.waveform, "multipoles", ())) or 1
+    )
 
 
 def _shift_points(request: Request, plan: Plan) -> list[int]:

@@ -82,7 +82,7 @@ def integrate(problem: Problem, points: Points, seed: int, proposal: Proposal) -
     tries = _CANDIDATES if problem.completion.weighted else 1
     placed, products = np.zeros((count, tries, 5)), np.zeros((2, count, tries), complex)
     for start in range(0, count, size):
-        waveforms = problem.waveforms(points[start : start + size], proposal.basis.tolerance)
+        waveforms = problem.waveforms(points[start : start + size])
         made = {start + n: one for n, one in enumerate(waveforms) if one}
         if not made:
             continue
@@ -148,7 +148,7 @@ def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effo
     Each round fits draws whose weights are raised to a power β, until β = 1 leaves enough of them.
     """
     rng, free = np.random.default_rng(seed), free_coordinates(problem)
-    waveforms = problem.waveforms(points, proposal.basis.tolerance)
+    waveforms = problem.waveforms(points)
     series = Series(problem.network, proposal.basis, [one for one in waveforms if one])
     arrivals, best = Arrivals(series, proposal.sites), 0.0
     count, fitted = int(effort * _TRAINING_POINTS) // series.count, int(effort * _FITTED_POINTS)

@@ -19,7 +19,7 @@ from .extrinsic import Integral, Proposal, integrate, train
 from .mixture import Mixture, Points
 from .network import directions
 from .problem import DEC, RA, Problem
-from .ridge import ROUGH, Matrices, Ridge, square_root
+from .ridge import Matrices, Ridge, square_root
 from .search import LOUD, Found, metrics_at
 from .series import Basis
 from .sky_modes import Modes, sky_modes
@@ -69,7 +69,7 @@ class Start:
         self._score = max(found.scores[0], _FAINTEST)
         relevant = found.scores > found.scores[0] - _RELEVANT
         peaks, scores = found.points[relevant], found.scores[relevant]
-        (best,) = problem.waveforms(peaks[:1], ROUGH)
+        (best,) = problem.waveforms(peaks[:1])
         assert best is not None
         workers.count(1)
         untrained = Proposal(

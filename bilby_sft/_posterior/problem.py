@@ -88,6 +88,6 @@ class Problem:
     largest_shift: float  # of a signal in any detector from the middle of the time prior, s
     completion: Completion
 
-    def waveforms(self, points: Points, tolerance: float) -> list[Unprojected | None]:
+    def waveforms(self, points: Points) -> list[Unprojected | None]:
         """Return None for a template that the model cannot make, or that the SFTs do not hold."""
-        return [self.unprojector(template, tolerance) for template in self.intrinsic.templates(points)]
+        return [self.unprojector(template) for template in self.intrinsic.templates(points)]

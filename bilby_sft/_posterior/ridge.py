@@ -22,7 +22,6 @@ Matrices = Float[np.ndarray, "point parameter parameter"]
 
 # A finite difference changes the phase by about this many rad, with a step within these limits.
 _PHASE_STEP, _STEPS = 0.01, (1e-8, 1e-3)
-ROUGH = 0.01  # the relative error of a waveform that only guides the sampler
 _MOST_SHEARS = 3
 _THIN = 16.0  # a direction is sheared if the points' variance along it is this many times the ridge's
 _FURTHEST = 6.0  # standard deviations of the points, beyond which a polynomial is held constant
@@ -62,7 +61,7 @@ def phase_slopes(
     moves = np.where(inside(steps), steps, -steps)
     for point, signed, whole in zip(points, moves, map(all, inside(moves)), strict=True):
         stencil = np.vstack([point, point + np.diag(signed)])
-        made = [one for one in problem.waveforms(stencil, ROUGH) if one] if whole else []
+        made = [one for one in problem.waveforms(stencil) if one] if whole else []
         if len(made) <= size or not made[0].power.any():
             yield None
             continue

@@ -20,7 +20,7 @@ from .._evaluator.unprojected import Unprojected
 from .arrivals import Arrivals, Sites
 from .mixture import Points
 from .problem import Problem
-from .ridge import ROUGH, Matrices, difference_steps, metrics, square_root
+from .ridge import Matrices, difference_steps, metrics, square_root
 from .series import Basis, Series
 from .weights import Vector
 from .workers import Workers
@@ -56,7 +56,7 @@ def scores(
     """Return each point's statistic, which is zero if it has no waveform, and each site's own."""
     found, by_site = np.zeros(len(points)), np.zeros((len(points), len(sites.order)))
     for start in range(0, len(points), _BATCH):
-        waveforms = problem.waveforms(points[start : start + _BATCH], ROUGH)
+        waveforms = problem.waveforms(points[start : start + _BATCH])
         made = {start + n: one for n, one in enumerate(waveforms) if one}
         if made:
             arrivals = Arrivals(Series(problem.network, basis, list(made.values())), sites)
@@ -68,7 +68,7 @@ class Search:
     def __init__(self, problem: Problem, workers: Workers, rng: np.random.Generator) -> None:
         self._problem, self._workers, self._rng = problem, workers, rng
         points = problem.intrinsic.draw(_METRIC_POINTS, rng)
-        self._examples = [one for one in problem.waveforms(points, ROUGH) if one and one.power.any()]
+        self._examples = [one for one in problem.waveforms(points) if one and one.power.any()]
         workers.count(len(points))
         if not self._examples:
             raise CannotSample("the SFTs hold none of the templates that were drawn from the priors")

@@ -50,7 +50,6 @@ class Basis:
     corrections: Float[np.ndarray, "time"]  # undo the spreading
     from_shifts: Float[np.ndarray, "shift time"] | None  # interpolates ⟨h|h⟩, if that depends on the time
     bandwidth: float  # the standard deviation of the signal's frequencies, Hz
-    tolerance: float  # the relative error allowed in a waveform
 
     @classmethod
     def of(cls, problem: Problem, typical: Unprojected, snr: float, others: Sequence[Unprojected]) -> Basis:
@@ -96,7 +95,6 @@ class Basis:
             corrections,
             from_shifts,
             math.sqrt(spectra[0] @ (frequencies - spectra[0] @ frequencies) ** 2),
-            2 * _ERROR / snr,  # a waveform's estimate of its own error is cautious
         )
 
     def above(self, kept: Float[np.ndarray, "bin"]) -> Basis:

@@ -65,8 +65,8 @@ def sky_modes(
 def _scan(
     problem: Problem, found: Found, proposal: Proposal, workers: Workers, rng: np.random.Generator
 ) -> Modes:
-    points, tolerance = found.points[:1], proposal.basis.tolerance
-    (slopes,), (first,) = phase_slopes(problem, points, found.steps), problem.waveforms(points, tolerance)
+    points = found.points[:1]
+    (slopes,), (first,) = phase_slopes(problem, points, found.steps), problem.waveforms(points)
     workers.count(points.shape[1] + 2)
     if slopes is None or first is None:
         return Modes(points, np.zeros(1), np.zeros((1, 3)))
@@ -109,7 +109,7 @@ def _scan(
             stiffening[~inside] *= 4
         moved = (points + steps[:, 1:])[inside]
         workers.count(len(moved))
-        for n, point, made in zip(rows[inside], moved, problem.waveforms(moved, tolerance), strict=True):
+        for n, point, made in zip(rows[inside], moved, problem.waveforms(moved), strict=True):
             if made:
                 points[n], waveforms[n] = point, made
                 coordinates[n, -1] += steps[n, 0]

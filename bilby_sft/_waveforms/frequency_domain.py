@@ -8,28 +8,28 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Float
 
 from .._errors import OffTrack, UnphysicalError
-from .._xla.arithmetic import gather, stored
-from .._xla.pairs import Pair
 from . import post_newtonian
-from .harmonics import Harmonics, Track
+from .harmonics import Track
+from .interpolation import Interpolation, Nodes, Trial, choose_nodes
 from .leakage import LeakageCheck, Windows
+from .on_bins import Binned, Evaluate, FrequencyDomainInput, Layout, Polarisations
+from .post_newtonian import binary_of
 from .protocol import OnGrid, Source
 from .track_width import Stencil
 
 Multipoles = tuple[tuple[int, int], ...]  # each harmonic's highest ℓ, and its m
-Polarisations = Sequence[tuple[Complex[np.ndarray, "bin"], ...]]  # h₊ and h× of each harmonic
-Evaluate = Callable[[Source], Polarisations | None]  # None for a waveform error that is caught
+Prepare = Callable[[Float[np.ndarray, "bin"]], Evaluate]
 
-_BINARY_SIZE = 8  # numbers in `binary_of`
+# Times the accuracy: the relative error allowed in an interpolated waveform, by a cautious estimate.
+_TOLERANCE = 6.0
+_TRIALS = 32  # sources from which the nodes are chosen. The last are from inside the prior.
 # A source that a pole moves by more seconds than this is left to the full grid, and widens no window.
 _LARGEST_SHIFT = 0.5
 # In-plane spins that are smaller than this, but not zero, raise no sidebands. In LAL's MSA angles they raise
@@ -43,13 +43,17 @@ _LEAST_INCLINATION = 1.0
 class FrequencyDomainWaveform:
     """A `Waveform` made from a function that prepares a model for rising frequencies."""
 
-    prepare: Callable[[Float[np.ndarray, "bin"]], Evaluate]
+    prepare: Prepare
     on_grid: OnGrid
     multipoles: Multipoles
     band: tuple[float, float]
     precessing: bool = True
     has_pole: bool = False  # whether a fit inside the model shifts rare sources far in time
     vet: Callable[[Sequence[Source]], None] | None = None  # raises if the model is unfit for these sources
+    smooth: bool = False  # whether it has no feature so narrow that it could hide between nodes
+    falls_with_distance: bool = False  # whether the distance only divides it
+    surveyed: Prepare | None = None  # a cheaper model that is as wide, for `tracks` to measure
+    summed: bool = False  # whether `prepare` gives all harmonics as one, which one wide window must hold
 
     @property
     def plain(self) -> bool:
@@ -71,14 +75,10 @@ class FrequencyDomainWaveform:
         places = Stencil.places(frequencies)
         stencil = Stencil.at(places, np.max(estimate(places).width, axis=(0, 1)) if self.precessing else None)
         points, shape = stencil.frequencies.ravel(), stencil.frequencies.shape
-        evaluate, expected = self.prepare(points), np.asarray(estimate(points).time)
+        evaluate, expected = (self.surveyed or self.prepare)(points), np.asarray(estimate(points).time)
         time, width = map(np.array, estimate(frequencies))
         for row, source in enumerate(sources):
-            try:
-                harmonics = evaluate(_inclined(source))
-            except (OffTrack, RuntimeError, UnphysicalError):  # a sampler that draws this source is told
-                continue
-            if harmonics is None:
+            if not (harmonics := _tried(evaluate, _inclined(source))):
                 continue
             strain: np.ndarray = np.array(harmonics)[..., : len(points)].reshape(-1, 2, *shape)
             delays, sidebands = stencil.measure(strain, expected[row].reshape(-1, *shape))
@@ -92,7 +92,14 @@ class FrequencyDomainWaveform:
                     delay[2:] = np.maximum.reduce([delay[2:], delay[1:-1], delay[:-2]])
                 measured = np.interp(frequencies, places, delay + sidebands[harmonic])
                 width[row, harmonic] = np.maximum(width[row, harmonic], measured)
-        return Track._make([time, width])
+        if not self.summed:
+            return Track._make([time, width])
+        middle = post_newtonian.track(
+            binaries, post_newtonian.orbital_roots(frequencies, self._tracked), self._tracked
+        ).time
+        # ⟨h|h⟩ needs room for two harmonics' beat as well, which is at the time between them.
+        width = (abs(time - middle) + width).max(1, keepdims=True) + np.ptp(time, 1, keepdims=True) / 2
+        return Track._make([middle, width])
 
     def shift(self, source: Source) -> float:
         """Measure a pole's shift over the band's first octave, where the tides themselves add little."""
@@ -115,18 +122,61 @@ class FrequencyDomainWaveform:
 
     def on(
         self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source], windows: Windows
-    ) -> tuple[FrequencyDomainInput, _Binned]:
-        check = LeakageCheck.of(windows, sidebands=self.precessing)
-        # Bands overlap, and some models insist on strictly rising frequencies.
-        rising, places = np.unique(np.r_[frequencies, check.probes.frequencies], return_inverse=True)
-        order, probes = np.split(places.astype(np.int32), [len(frequencies)])
+    ) -> tuple[FrequencyDomainInput, Binned]:
+        check = LeakageCheck.of(windows, sidebands=self.precessing or self.summed)
+        targets, multipoles = np.r_[frequencies, check.probes.frequencies], self._tracked
+        nodes = self._nodes(frequencies[: len(windows.weights)], sources, windows) if self.smooth else None
+        layout = Layout.of(targets, nodes, len(multipoles), self.plain)
+        interpolation = None
+        if nodes is not None:
+            tolerance = _TOLERANCE * windows.accuracy
+            interpolation = Interpolation.of(nodes, targets, windows.weights, multipoles, tolerance)
+        roots = post_newtonian.orbital_roots(targets, multipoles)
+        binned = Binned(layout.shape, layout.places, roots, multipoles, check, interpolation)
+        quick = None if nodes is None else self.prepare(layout.quick)
+        return FrequencyDomainInput(
+            layout, self.prepare(layout.rising), quick, self.falls_with_distance
+        ), binned
+
+    def _nodes(
+        self, bins: Float[np.ndarray, "bin"], sources: Sequence[Source], windows: Windows
+    ) -> Nodes | None:
+        frequencies = Nodes.finest(bins).frequencies
+        evaluate, trials = self.prepare(frequencies), []
+        for source in filter(_is_physical, sources[-_TRIALS:]):
+            if harmonics := _tried(evaluate, source):
+                strain: np.ndarray = np.array(harmonics)[:, : 1 if self.plain else 2, : len(frequencies)]
+                trials.append(Trial(binary_of(source), strain))
+        return choose_nodes(trials, bins, windows.weights, self._tracked, _TOLERANCE * windows.accuracy)
+
+    @property
+    def _tracked(self) -> Float[np.ndarray, "harmonic 2"]:
+        """The multipoles whose tracks place the windows."""
         multipoles = np.array(self.multipoles, float)
-        binned = _Binned(order, probes, self._roots(frequencies), multipoles, check, 1 if self.plain else 2)
-        return FrequencyDomainInput(self.prepare(rising), len(multipoles), rising), binned
+        # The time before the merger goes as m^(8/3), so this track lies halfway to the earliest.
+        return multipoles.max(0, keepdims=True) * [1, 2 ** (-3 / 8)] if self.summed else multipoles
 
     def _roots(self, frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "harmonic bin"]:
-        """Return the cube root of the orbital angular frequency at each frequency of each harmonic."""
-        return np.array([np.cbrt(math.tau * frequencies / m) for _, m in self.multipoles])
+        return post_newtonian.orbital_roots(frequencies, self.multipoles)
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Prepares a model each of whose harmonics is prepared by itself."""
+
+    parts: Sequence[Prepare]
+
+    def __call__(self, frequencies: Float[np.ndarray, "bin"]) -> Evaluate:
+        return functools.partial(self._evaluate, [prepare(frequencies) for prepare in self.parts])
+
+    @staticmethod
+    def _evaluate(parts: Sequence[Evaluate], source: Source) -> Polarisations | None:
+        harmonics: list[Any] = []
+        for evaluate in parts:
+            if (own := evaluate(source)) is None:
+                return None
+            harmonics += own
+        return harmonics
 
 
 @dataclass(frozen=True)
@@ -148,70 +198,11 @@ class FunctionOnBins:
         return [(strain["plus"], strain["cross"])]
 
 
-@dataclass(frozen=True)
-class FrequencyDomainInput:
-    evaluate: Evaluate
-    harmonics: int
-    frequencies: Float[np.ndarray, "frequency"]  # rising
-
-    @property
-    def size(self) -> int:
-        return _BINARY_SIZE + 4 * self.harmonics * len(self.frequencies)
-
-    def pack(self, source: Source, values: Float[np.ndarray, "value"]) -> bool:
-        harmonics, count = self.evaluate(source), len(self.frequencies)
-        if harmonics is None:
-            return False
-        values[:_BINARY_SIZE] = binary_of(source)
-        strain = values[_BINARY_SIZE:].view(complex).reshape(self.harmonics, 2, count)
-        for row, (plus, cross) in zip(strain, harmonics, strict=True):
-            row[0], row[1] = plus[:count], cross[:count]
-        return True
-
-    def fail(self, source: Source) -> None:
-        if not np.isfinite(self.evaluate(source) or np.nan).all():
-            raise OffTrack(f"The waveform at {dict(source)} is not finite on the SFTs' bins.")
-        raise OffTrack(
-            f"Part of the waveform at {dict(source)} lies outside the SFTs' windows. It precesses faster, or "
-            "is shifted in time further, than the sources that set-up drew from the priors, or it has a jump."
-        )
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Binned:
-    order: Int[np.ndarray, "bin"]  # the place of each bin among the rising frequencies
-    probes: Int[np.ndarray, "probe"]  # and of each of the check's probes
-    roots: Float[np.ndarray, "harmonic bin"]
-    multipoles: Float[np.ndarray, "harmonic 2"]
-    check: LeakageCheck
-    polarisations: int = field(metadata={"static": True})  # how many are checked
-
-    def harmonics(self, values: Float[Array, "value"]) -> Harmonics:
-        binary, rising = values[:_BINARY_SIZE], values[_BINARY_SIZE:].reshape(len(self.roots), 2, -1, 2)
-
-        def at(places: np.ndarray) -> Pair:
-            """Return the strain on (polarisation, harmonic, place)."""
-            picked = gather(rising, jnp.asarray(places), axis=2).swapaxes(0, 1)
-            return Pair(picked[..., 0], picked[..., 1])
-
-        strain, track = at(self.order), post_newtonian.track(binary, self.roots, self.multipoles)
-        track = track._replace(time=stored(track.time))
-        checked = slice(self.polarisations)
-        held = self.check.passes(strain[checked], at(self.probes)[checked], track.time)
-        return Harmonics(strain[0], strain[1], track, held)
-
-
-def binary_of(source: Source) -> tuple[float, ...]:
-    """Return what `post_newtonian.track` needs, with the heavier body first."""
-    bodies = []
-    for n in "12":
-        size = source.get(f"a_{n}", 0.0)
-        tilt = source.get(f"tilt_{n}", 0.0) if size else 0.0  # a zero spin may come with a NaN tilt
-        tilted = 0.0 if tilt in (0, math.pi) else abs(size * math.sin(tilt))
-        bodies.append((source[f"mass_{n}"], size * math.cos(tilt), tilted, source.get(f"lambda_{n}", 0.0)))
-    first, second = sorted(bodies, reverse=True)
-    return first[0], second[0], first[1], second[1], first[2], second[2], first[3], second[3]
+def _tried(evaluate: Evaluate, source: Source) -> Polarisations | None:
+    try:
+        return evaluate(source)
+    except (OffTrack, RuntimeError, UnphysicalError):  # a sampler that draws this source is told
+        return None
 
 
 def _inclined(source: Source) -> Source:

@@ -5,19 +5,40 @@ estimate sizes the windows, with what `track_width.py` measures. No call relies 
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from lal import MTSUN_SI
 
-from .._xla.arithmetic import horner, namespace
+from .._xla.arithmetic import horner, log, namespace
 from .harmonics import Track
+
+BINARY_SIZE = 8  # numbers in `binary_of`
 
 # The series is frozen as the orbital speed nears this value, before it diverges.
 _TOP_SPEED = 0.36
 # The track's error around the merger, in total masses: LAL's models peak this far from time zero.
 _MERGER_ERROR = 60.0
+
+
+def binary_of(source: Mapping[str, Any]) -> tuple[float, ...]:
+    """Return what `track` needs, with the heavier body first."""
+    first, second = (
+        _body(source, "mass_1", "a_1", "tilt_1", "lambda_1"),
+        _body(source, "mass_2", "a_2", "tilt_2", "lambda_2"),
+    )
+    if second > first:
+        first, second = second, first
+    return first[0], second[0], first[1], second[1], first[2], second[2], first[3], second[3]
+
+
+def _body(source: Mapping[str, Any], mass: str, spin: str, angle: str, tides: str) -> tuple[float, ...]:
+    size = float(source.get(spin, 0.0))
+    tilt = float(source.get(angle, 0.0)) if size else 0.0  # a zero spin may come with a NaN tilt
+    tilted = 0.0 if tilt in (0, math.pi) else abs(size * math.sin(tilt))
+    return float(source[mass]), size * math.cos(tilt), tilted, float(source.get(tides, 0.0))
 
 
 def track(
@@ -34,8 +55,7 @@ def track(
     x_1, x_2 = mass_1 / total, mass_2 / total
     eta, unit = x_1 * x_2, total * MTSUN_SI
     true_speed = roots * unit ** (1 / 3)
-    root = namespace(true_speed).sqrt  # a power would not vectorise
-    v = true_speed / root(root(root(1 + (true_speed / _TOP_SPEED) ** 8)))
+    v = _frozen(true_speed)
 
     series, aligned = _series(x_1, x_2, chi_1, chi_2), x_1**2 * chi_1 + x_2**2 * chi_2
     newtonian = 5 / (256 * eta) * unit / true_speed**8
@@ -47,26 +67,35 @@ def track(
 
     # Precession at the rate Ω splits a harmonic into lines m′Ω apart, for m′ from −ℓ to ℓ.
     across = x_1**2 * tilted_1 + x_2**2 * tilted_2
-    momentum = root((eta / v + aligned) ** 2 + across**2)
+    momentum = namespace(v).sqrt((eta / v + aligned) ** 2 + across**2)
     rate = (2 + 1.5 * x_2 / x_1) * momentum * v**3  # Ω over the orbital frequency
     lines = 2 * multipoles[:, :1] / multipoles[:, 1:] * (across > 0)
     return Track(time, error + lines * rate * 8 / 3 * newtonian)
 
 
-def phase_terms(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "order bin"]:
-    """Return what `phase_coefficients` multiply."""
-    return np.array([*(frequencies ** ((n - 5) / 3) * 3 / (n - 5) for n in range(5)), np.log(frequencies)])
+def orbital_roots(
+    frequencies: Float[np.ndarray, "bin"], multipoles: Any
+) -> Float[np.ndarray, "harmonic bin"]:
+    """Return the cube root of the orbital angular frequency at each frequency of each harmonic."""
+    return np.array([np.cbrt(math.tau * frequencies / m) for _, m in multipoles])
 
 
-def phase_coefficients(binary: Any) -> Float[np.ndarray, "order"]:
-    """Return the coefficients of the (2, 2) mode's phase in cycles, −∫ t df, with the series not frozen."""
+def cycles(
+    binary: Any, roots: Float[np.ndarray, "harmonic bin"], orders: Float[np.ndarray, "harmonic 1"]
+) -> Any:
+    """Return each harmonic's phase −∫ t df, roughly. What is left of a model without it varies slowly."""
     mass_1, mass_2, chi_1, chi_2 = binary[:4]
-    total = mass_1 + mass_2
-    x_1, x_2, unit = mass_1 / total, mass_2 / total, total * MTSUN_SI
-    speed, scale = (math.pi * unit) ** (1 / 3), 5 / (256 * x_1 * x_2) * unit  # the speed at 1 Hz
-    return np.array(
-        [scale * term * speed ** (n - 8) for n, term in enumerate(_series(x_1, x_2, chi_1, chi_2))]
-    )
+    x_1, x_2 = mass_1 / (mass_1 + mass_2), mass_2 / (mass_1 + mass_2)
+    true_speed = roots * ((mass_1 + mass_2) * MTSUN_SI) ** (1 / 3)
+    v, (*powers, last) = _frozen(true_speed), _series(x_1, x_2, chi_1, chi_2)
+    logarithm = (np.log if namespace(v) is np else log)(v * (1 / _TOP_SPEED))
+    series = horner([*(3 / (n - 5) * term for n, term in enumerate(powers)), 3 * last * logarithm], v)
+    return 5 / (256 * math.tau * x_1 * x_2) * orders * series / true_speed**5
+
+
+def _frozen(speed: Any) -> Any:
+    root = namespace(speed).sqrt  # a power would not vectorise
+    return speed / root(root(root(1 + (speed * (1 / _TOP_SPEED)) ** 8)))
 
 
 def _series(x_1: Any, x_2: Any, chi_1: Any, chi_2: Any) -> list[Any]:

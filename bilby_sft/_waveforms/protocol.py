@@ -50,6 +50,9 @@ class WaveformInput(Protocol):
         Raise `OffTrack` if the model can make ``source`` only on the full grid.
         """
 
+    def refine(self, source: Source, values: Float[np.ndarray, "value"]) -> bool:
+        """Write ``source`` again with no interpolation, and return whether that changed ``values``."""
+
     def fail(self, source: Source) -> None:
         """Say why the compiled half found ``source`` not valid.
 

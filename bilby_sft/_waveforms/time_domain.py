@@ -150,6 +150,9 @@ class TimeDomainWaveform:
             return False
         return True
 
+    def refine(self, source: Source, values: Float[np.ndarray, "value"]) -> bool:
+        return False
+
     def fail(self, source: Source) -> None:
         # `on_grid` starts at the band's edge, and takes the most samples.
         lowest = self.band[0]

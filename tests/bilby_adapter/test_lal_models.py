@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import bilby
 import lal
@@ -9,23 +10,25 @@ import lalsimulation
 import numpy as np
 import pytest
 from bilby.core.prior import Uniform
-from models import INTERPOLATED, TIDAL, hard_case, standard
+from models import MODELS, hard_case, is_tidal, standard
 from workloads import Errors, Workload, errors, trial_points, values_at
 
 from bilby_sft import SFTLikelihood
 from bilby_sft._bilby.generator import source_of
-from bilby_sft._bilby.lal_models import MODES, NO_INTERPOLATION, lal_waveform
+from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, lal_waveform, tabulates_angles
+from bilby_sft._bilby.lal_sequence import Sequences
 
 FEW = dict(near=8, far=6, steps=4)
 
 
 def small(model, **arguments):
     """Return the benchmark's hard case, on two detectors and less data."""
-    if model in TIDAL:
+    if is_tidal(model):
         workload = hard_case(model, "lvk").but(band=(50.0, 1000.0), duration=32.0)
     else:
         workload = hard_case(model, "8s").but(chirp_mass=8.0, band=(25.0, 1000.0))
-    return workload.but(detectors=("H1", "V1"), arguments={"reference_frequency": 50.0, **arguments})
+    arguments = {**workload.arguments, "reference_frequency": 50.0, **arguments}
+    return workload.but(detectors=("H1", "V1"), arguments=arguments)
 
 
 def build(workload, data=None):
@@ -49,15 +52,19 @@ def dictionary(modes=None, version=102):
     return made
 
 
-@pytest.mark.parametrize("model", MODES)
-def test_every_model_meets_the_accuracy_rule_and_serves_its_whole_prior(model):
-    workload = small(model)
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_meets_the_accuracy_rule_and_serves_its_whole_prior(model, bilby_log):
+    workload, few, draws = small(model), FEW, 60
+    if tabulated := tabulates_angles(workload.generator().waveform_arguments):
+        # LAL's own two routines part above this SNR, and each of its calls takes tens of ms.
+        workload, few, draws = workload.but(snr=100.0), dict(near=6, far=2, steps=2), 10
     ours, reference, priors, injection = build(workload)
     assert route(ours) == "sft"
-    found = errors(ours, reference, priors, injection, workload.snr, **FEW)
+    assert ("matters above an SNR" in bilby_log.text) == tabulated
+    found = errors(ours, reference, priors, injection, workload.snr, **few)
     assert found.hold, found
     # Beta variables crowd the prior's faces and corners.
-    for unit in np.random.default_rng(3).beta(0.3, 0.3, (100, len(priors))).clip(1e-3, 1 - 1e-3):
+    for unit in np.random.default_rng(3).beta(0.3, 0.3, (draws, len(priors))).clip(1e-3, 1 - 1e-3):
         point = dict(zip(priors, map(float, priors.rescale(list(priors), unit)), strict=True))
         assert np.isfinite(ours.log_likelihood_ratio(point))
 
@@ -93,9 +100,11 @@ def test_a_lal_dictionary_is_honoured_and_left_alone():
     assert lalsimulation.SimInspiralWaveformParamsLookupModeArray(given) is None
 
 
-@pytest.mark.parametrize("model", INTERPOLATED)
+@pytest.mark.parametrize(
+    "model", ["IMRPhenomXAS_NRTidalv3", "IMRPhenomXP_NRTidalv2", "IMRPhenomXHM", "IMRPhenomXPHM"]
+)
 def test_lal_s_interpolation_is_all_that_parts_its_grid_from_its_sequence(model):
-    workload = hard_case(model, "nsbh" if model in TIDAL else "32s").but(detectors=("H1",))
+    workload = hard_case(model, "nsbh" if is_tidal(model) else "32s").but(detectors=("H1",))
     injection = workload.make()[2]
     generator = workload.generator()
     indices = np.unique(np.geomspace(21, 150, 300) * workload.duration // 1).astype(int)
@@ -121,6 +130,44 @@ def test_a_frequency_sequence_source_gives_the_likelihood_of_its_grid_twin():
     reference = standard(workload, interferometers, **NO_INTERPOLATION)
     assert route(ours) == "sft"
     assert Errors.of(values_at(ours, points), values_at(reference, points), workload.snr).hold
+
+
+def test_bilby_s_generator_of_lal_s_new_interface_is_served():
+    workload = small("IMRPhenomXP_NRTidalv2", **NO_INTERPOLATION)
+    interferometers, priors, injection = workload.make()
+    plain = workload.generator()
+    names = "duration", "sampling_frequency", "frequency_domain_source_model", "parameter_conversion"
+    settings = {name: getattr(plain, name) for name in (*names, "waveform_arguments")}
+    kind = bilby.gw.waveform_generator.LALCBCWaveformGenerator
+    ours = SFTLikelihood(interferometers, kind(**copy.deepcopy(settings)), priors=priors)
+    reference = bilby.gw.GravitationalWaveTransient(interferometers, kind(**settings))
+    assert route(ours) == "sft"
+    assert errors(ours, reference, priors, injection, workload.snr, **FEW).hold
+
+
+def test_set_up_finds_a_model_that_is_timed_by_its_last_frequency(monkeypatch, bilby_log):
+    """Left to the bins' last frequency, IMRPhenomNSBH is off by 3 in lnL."""
+    prepare = Sequences._prepare
+    monkeypatch.setattr(
+        Sequences, "_prepare", lambda self, bins: prepare(replace(self, last_frequency=None), bins)
+    )
+    assert route(build(small("IMRPhenomNSBH"))[0]) == "full grid"
+    assert "differently on a sequence" in bilby_log.text
+
+
+def test_a_waveform_is_made_once_for_any_sky_time_polarisation_and_distance(monkeypatch):
+    ours, reference, _, injection = build(small("IMRPhenomXAS"))
+    made, make = [], lalsimulation.SimInspiralChooseFDWaveformSequence
+    monkeypatch.setattr(
+        lalsimulation, "SimInspiralChooseFDWaveformSequence", lambda *given: made.append(1) or make(*given)
+    )
+    point = dict(injection)
+    for key in "chirp_mass", "ra", "dec", "psi", "geocent_time", "luminosity_distance", "chi_1", "theta_jn":
+        made.clear()
+        point[key] += 10.0 if key == "luminosity_distance" else 1e-4
+        expected = reference.log_likelihood_ratio(dict(point))
+        assert ours.log_likelihood_ratio(dict(point)) == pytest.approx(expected, abs=0.3)
+        assert bool(made) == (key in ("chirp_mass", "chi_1", "theta_jn"))
 
 
 def test_a_misspelt_argument_draws_bilby_s_warning(bilby_log):
@@ -166,7 +213,7 @@ def test_a_template_at_nrtidalv3_s_pole_is_summed_on_the_full_grid(bilby_log):
 )
 def test_a_source_that_merges_below_the_band_does_not_crash_lal(model):
     # LAL's interpolation depends on its first frequency.
-    workload = small(model, **(NO_INTERPOLATION if model in INTERPOLATED else {}))
+    workload = small(model, **(NO_INTERPOLATION if interpolates({"waveform_approximant": model}) else {}))
     ours, _, _, injection = build(workload)
     # bilby's own call is safe only if it starts lower.
     reference = standard(workload, ours.interferometers, minimum_frequency=5.0)
@@ -248,14 +295,12 @@ GENTLE = dict(source={}, priors={})
 @pytest.mark.parametrize(
     ("workload", "model", "reason"),
     [
-        (small("IMRPhenomXAS").but(approximant="IMRPhenomTHM", **GENTLE), None, "not among the models"),
+        (small("IMRPhenomXAS").but(approximant="IMRPhenomTHM", **GENTLE), None, "in the time domain"),
         (small("IMRPhenomXAS"), own_model, "own_model is not known to be a smooth chirp"),
-        (small("IMRPhenomXP", PhenomXPrecVersion=320), None, "SpinTaylor"),
-        (small("IMRPhenomXP", lal_waveform_dictionary=dictionary(version=310)), None, "SpinTaylor"),
         (small("IMRPhenomXPHM", lal_waveform_dictionary=dictionary([(2, 2)])), None, "differently"),
         (small("IMRPhenomXPHM").but(**SHORT), None, "the full grid is cheaper"),
     ],
-    ids=["time domain", "own", "SpinTaylor", "SpinTaylor in a dictionary", "modes in a dictionary", "short"],
+    ids=["time domain", "own", "modes in a dictionary", "short"],
 )
 def test_other_sources_are_summed_on_the_full_grid_with_one_log_line(workload, model, reason, bilby_log):
     interferometers, priors, injection = workload.make()
