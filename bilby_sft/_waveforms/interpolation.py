@@ -194,7 +194,7 @@ class Interpolation:
         rows, errors, powers, smooth = self.flattening(binary, strain)
         accurate = (errors.sum() < self.tolerance**2 * powers.sum()) & smooth.all()
         first, orders = jnp.asarray(self.first), self.flattening.orders
-        slow: Any = stored(sum(gather(rows, first + n, axis=1) * self.taps[n] for n in range(_TAPS)))
+        slow: Any = stored(sum(gather(rows.T, first + n) * self.taps[n][:, None] for n in range(_TAPS))).T
         fast = post_newtonian.cycles(binary, roots, orders)
         if strain.real.shape[1] > 1:
             turn = stored(phasor(stored(fast)) * self.sizes)

@@ -94,8 +94,8 @@ def cycles(
 
 
 def _frozen(speed: Any) -> Any:
-    root = namespace(speed).sqrt  # a power would not vectorise
-    return speed / root(root(root(1 + (speed * (1 / _TOP_SPEED)) ** 8)))
+    root = namespace(speed).sqrt  # a power would not vectorise, nor would one over a bare root
+    return speed / (root(root(root(1 + (speed * (1 / _TOP_SPEED)) ** 8))) + 1e-300)
 
 
 def _series(x_1: Any, x_2: Any, chi_1: Any, chi_2: Any) -> list[Any]:

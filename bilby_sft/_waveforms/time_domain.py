@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._errors import FullGridOnly, OffTrack, UnphysicalError
 from .._log import logger
-from .._xla.arithmetic import log, stored
+from .._xla.arithmetic import apart, log, stored
 from .._xla.pairs import Pair
 from .._xla.runtime import Compiled, aligned_zeros
 from .chirp import Chirp
@@ -77,7 +77,7 @@ class _Transform(NamedTuple):
         """Return each harmonic and its track. Bins before ``first_late`` must belong to the inspiral."""
         strain, time = self.inspiral.at(log_frequencies)
         late = frequencies[first_late:]
-        sampled = self.merger.at(late)
+        sampled = self.merger.at(late).map(apart)
         use = late > self.inspiral.end_frequency[:, None]
         strain = jax.tree.map(
             lambda early, other: early.at[:, first_late:].set(jnp.where(use, other, early[:, first_late:])),

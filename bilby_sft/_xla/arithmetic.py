@@ -42,18 +42,27 @@ def contract(rows: Any, matrix: Any) -> Any:
 def stored(values: Tree) -> Tree:
     """Return the same arrays, computed once however often they are used.
 
-    XLA repeats any cheap arithmetic in each loop that needs it, but never a division.
+    XLA repeats any cheap arithmetic in each loop that needs it, but never a division. It would turn a
+    division by one number into a product, so the divisor is an array.
     """
-    one = jax.lax.optimization_barrier(jnp.ones(()))
-    return jax.tree.map(lambda array: array / one, values)
+    return jax.tree.map(
+        lambda array: array / jax.lax.optimization_barrier(jnp.ones(jnp.shape(array))), values
+    )
+
+
+def apart(values: Array) -> Array:
+    """Return the same array, computed in a loop of its own even if it is used once."""
+    values = stored(values)
+    # A second use, which XLA cannot see through, keeps it out of the loop of the first.
+    return values + stored(jnp.where(values.ravel()[0] == jnp.inf, 1.0, 0.0))
 
 
 def gather(values: Any, index: Any, axis: int = 0) -> Any:
     """Index one axis, with indices that are known to be inside it. XLA's own checks are slow."""
-    where = (*[slice(None)] * (axis % values.ndim), index)
-    if isinstance(index, jax.Array):
-        return jnp.asarray(values).at[where].get(mode="promise_in_bounds")
-    return values[where]
+    before = (slice(None),) * (axis % values.ndim)
+    if isinstance(index, jax.Array):  # an unsigned index is not tested for counting from the end
+        return jnp.asarray(values).at[(*before, index.astype(jnp.uint32))].get(mode="promise_in_bounds")
+    return values[(*before, index)]
 
 
 def stack(values: Sequence[Any]) -> Array:

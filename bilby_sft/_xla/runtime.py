@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +25,8 @@ from . import settings
 
 # Bytes. XLA reads an array so aligned in place, and copies any other large one on another thread.
 _ALIGNMENT = 64
+# XLA would copy a matrix out of a bundle to multiply by it. So only short or thin arrays are bundled.
+_SMALL_ROWS, _LARGEST_BUNDLED = 16, 2**16
 # Seconds that a forked process waits for its first call, which takes milliseconds unless it hangs.
 _PATIENCE = 30.0
 _SPAWN = "multiprocessing.set_start_method('spawn') under `if __name__ == '__main__':`."
@@ -98,10 +101,39 @@ class Compiled:
         if self._call is None:
             function, constants, size = self._definition
             leaves, structure = jax.tree.flatten(constants)
-            leaves = [_aligned(leaf) for leaf in leaves]
-            executable = _executable(function, structure, tuple((x.shape, x.dtype) for x in leaves), size)
-            self._call = functools.partial(executable, *jax.device_put(leaves, settings.cpu_device()))
+            arrays, places = _bundled([np.asarray(leaf) for leaf in leaves])
+            shapes = tuple((array.shape, array.dtype) for array in arrays)
+            executable = _executable(function, structure, places, shapes, size)
+            self._call = functools.partial(executable, *jax.device_put(arrays, settings.cpu_device()))
         return self._call
+
+
+class _Place(NamedTuple):
+    """Where a constant lies among the arguments."""
+
+    argument: int
+    start: int | None  # None if it is the whole argument
+    shape: tuple[int, ...]
+
+    def read(self, arrays: Sequence[jax.Array]) -> jax.Array:
+        array = arrays[self.argument]
+        return (
+            array if self.start is None else array[self.start :][: math.prod(self.shape)].reshape(self.shape)
+        )
+
+
+def _bundled(leaves: Sequence[np.ndarray]) -> tuple[list[np.ndarray], tuple[_Place, ...]]:
+    """Join the small arrays of each type into one, since each argument costs a call 1 or 2 µs."""
+    groups: dict[Any, list[np.ndarray]] = {}
+    places = []
+    for number, leaf in enumerate(leaves):
+        small = leaf.size <= min(_SMALL_ROWS * max((_SMALL_ROWS**2, *leaf.shape)), _LARGEST_BUNDLED)
+        key = leaf.dtype.name if small else number
+        group = groups.setdefault(key, [])
+        places.append(_Place(list(groups).index(key), sum(map(len, group)) if small else None, leaf.shape))
+        group.append(np.pad(leaf.ravel(), (0, -leaf.size % (_ALIGNMENT // leaf.itemsize))) if small else leaf)
+    joined = (group[0] if len(group) == 1 else np.concatenate(group) for group in groups.values())
+    return list(map(_aligned, joined)), tuple(places)
 
 
 def _aligned(values: Any) -> np.ndarray:
@@ -114,12 +146,14 @@ def _aligned(values: Any) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def _executable(function: Callable, structure: Any, shapes: tuple, size: int) -> Callable:
+def _executable(
+    function: Callable, structure: Any, places: tuple[_Place, ...], shapes: tuple, size: int
+) -> Callable:
     if _threads_lost:
         raise RuntimeError(f"JAX cannot compile in a process forked after it had started. {_REMEDY}")
 
     def body(*arrays: jax.Array) -> Any:
-        return function(jax.tree.unflatten(structure, arrays[:-1]), arrays[-1])
+        return function(jax.tree.unflatten(structure, [place.read(arrays) for place in places]), arrays[-1])
 
     return settings.compile_kernel(body, (*shapes, ((size,), np.float64)))
 
