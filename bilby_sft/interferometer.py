@@ -121,7 +121,7 @@ class SFTInterferometer(Interferometer):
         psd, asd: optional
             A bilby ``PowerSpectralDensity``, a gwpy ``FrequencySeries``, a text file, the name of one of
             bilby's curves, or a gwpy ``Spectrogram`` for noise that drifts. By default the PSD is the median
-            of all the strain's periodograms, or a running median if ``strain`` is an iterator.
+            of all the strain's periodograms, or a running fit if ``strain`` is an iterator.
         minimum_frequency, maximum_frequency: float, optional
             The band, in Hz. By default it is the detector's, up to the Nyquist frequency.
         column: int or str, optional
@@ -134,7 +134,7 @@ class SFTInterferometer(Interferometer):
             The times to keep, and the times to leave out: (start, end) pairs of GPS times, a gwpy
             ``SegmentList`` or ``DataQualityFlag``, or a text or JSON file.
         psd_duration: float, optional
-            Follow the noise with a running median over this many seconds of strain.
+            Follow the noise with a running fit over this many seconds of strain.
         filter_duration: float, optional
             The length of the whitening filter and of the periodograms, in seconds. About this much is lost
             after each gap, and 4 / filter_duration Hz at each edge of the band. The default is

@@ -16,7 +16,7 @@ from .._data.block_whitener import BlockWhitener
 from .._data.detector_names import of_another_detector
 from .._data.growing import GrowingData
 from .._data.lazy_gwpy import SegmentList
-from .._data.noise_models import Noise, RunningMedian, TabulatedNoise, median_curve
+from .._data.noise_models import Noise, RunningFit, RunningMedian, TabulatedNoise, median_curve
 from .._data.segments import segment_list
 from .._data.time_series import ALWAYS, TIME_RESOLUTION, Run, Selection, blocks_of, rate_of, span_of
 from .._data.units import gps_time, hertz, seconds
@@ -27,8 +27,8 @@ from .notches import notches_of
 from .strain import PreparedStrain
 from .survey import retention_for
 
-# The default length of a running median, in filter durations. Longer is less noisy, and lags a drift.
-_MEDIAN_FILTERS = 128
+# The default length of a running estimate, in filter durations. Longer is less noisy, and less agile.
+_RUNNING_FILTERS = 128
 
 
 def set_strain(
@@ -71,8 +71,8 @@ def set_strain(
     if noise is None and psd_duration is None and isinstance(blocks, Sequence):
         noise = _estimated_noise(blocks, selection, whitening)
     elif noise is None:
-        length = _MEDIAN_FILTERS * whitening.duration if psd_duration is None else psd_duration
-        noise = RunningMedian.lasting(length, whitening)
+        length = _RUNNING_FILTERS * whitening.duration if psd_duration is None else psd_duration
+        noise = RunningFit.lasting(length, whitening)
 
     steady = isinstance(noise, TabulatedNoise) and not isinstance(curves.given, gwpy.Spectrogram)
     if periodic is not False and steady and isinstance(blocks, Sequence):

@@ -19,7 +19,7 @@ from .lazy_gwpy import Segment, SegmentList
 from .octaves import CHUNK
 from .time_series import TIME_RESOLUTION, Selection, span_of
 
-# Bytes kept per sample of a decimated stream: eight, and room for the filters of a running median.
+# Bytes kept per sample of a decimated stream: eight, and room for the filters of a running fit.
 _SAMPLE_BYTES = 9
 
 

@@ -37,14 +37,14 @@ def growing():
 
 
 def test_pickled_data_with_gaps_goes_on_growing():
-    old, new = pickle.loads(PICKLE.read_bytes())["growing"], growing()
-    old = pickle.loads(pickle.dumps(old))
-    for ifo in old, new:
-        ifo.append(STRAIN[16 * RATE : 24 * RATE])
-    found, expected = (ifo.strain_data.data(ifo) for ifo in (old, new))
-    assert found.power == pytest.approx(expected.power, rel=1e-9)
-    samples = expected.streams[0].samples(0, 24)[1]
-    np.testing.assert_allclose(found.streams[0].samples(0, 24)[1], samples, atol=1e-6 * abs(samples).max())
+    """It keeps the first release's running median and its gaps, so these values never change."""
+    old = pickle.loads(pickle.dumps(pickle.loads(PICKLE.read_bytes())["growing"]))
+    assert old.strain_data.data(old).power == pytest.approx(822.6208154856546, rel=1e-9)
+    old.append(STRAIN[16 * RATE : 24 * RATE])
+    found = old.strain_data.data(old)
+    assert found.power == pytest.approx(1350.9710833023237, rel=1e-9)
+    expected = [-6.1616816e23 - 2.0913940e24j, 9.8491742e22 + 2.1830690e24j]
+    np.testing.assert_allclose(found.streams[0].samples(0, 24)[1][[1000, 1400]], expected, rtol=1e-5)
 
 
 def test_trimmed_data_gives_bilbys_likelihood_from_an_old_file_an_old_pickle_and_a_new_file():
