@@ -75,10 +75,15 @@ def multiband(workload, interferometers, priors, **options):
     )
 
 
-def relative_binning(workload, interferometers, priors, fiducial, epsilon=0.1):
+def relative_binning(workload, interferometers, priors, fiducial, epsilon=0.1, **options):
     generator = _generator(workload, "lal_binary_{}_relative_binning")
     return bilby.gw.likelihood.RelativeBinningGravitationalWaveTransient(
-        interferometers, generator, fiducial_parameters=dict(fiducial), priors=priors, epsilon=epsilon
+        interferometers,
+        generator,
+        fiducial_parameters=dict(fiducial),
+        priors=priors,
+        epsilon=epsilon,
+        **options,
     )
 
 

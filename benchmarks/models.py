@@ -5,6 +5,8 @@ taskset -c 0 python benchmarks/models.py [--models IMRPhenomXAS IMRPhenomXP/320 
 
 import argparse
 import copy
+import itertools
+import tempfile
 import time
 
 import bilby
@@ -33,6 +35,7 @@ MODELS = [
     *("IMRPhenomHM", "IMRPhenomXHM", "IMRPhenomXPHM"),
     *("IMRPhenomXP/320", "IMRPhenomXPHM/320", "IMRPhenomXO4a", "IMRPhenomXPNR"),
 ]
+PRODUCTION = [("IMRPhenomD_NRTidalv2", "lvk"), ("IMRPhenomPv2_NRTidal", "lvk"), ("IMRPhenomXPHM", "8s")]
 BASES = {
     "4s": Workload(duration=4.0, chirp_mass=16.0),
     "8s": Workload(duration=8.0, chirp_mass=10.0),
@@ -151,6 +154,29 @@ def row(model, name, with_error=True):
     )
 
 
+def production_row(model, name):
+    """Time a call as production runs make it: in a detector frame, with splines and two marginalisations."""
+    workload = hard_case(model, name)
+    interferometers, priors, _ = workload.make()
+    for ifo in interferometers:
+        band = workload.band
+        ifo.calibration_model = bilby.gw.calibration.CubicSpline(f"recalib_{ifo.name}_", *band, n_points=10)
+        priors.update(
+            bilby.gw.prior.CalibrationPriorDict.constant_uncertainty(0.05, 0.05, *band, 10, ifo.name)
+        )
+    del priors["ra"], priors["dec"]
+    priors.update(zenith=Sine(), azimuth=Uniform(0, 2 * np.pi))
+    options = dict(time_marginalization=True, distance_marginalization=True, reference_frame="H1L1")
+    sampled, highest = copy.copy(priors), max((m for _, m in higher_modes(workload.approximant)), default=2)
+    with tempfile.TemporaryDirectory() as folder:
+        options["distance_marginalization_lookup_table"] = f"{folder}/table.npz"
+        ours = SFTLikelihood(interferometers, workload.generator(), priors=sampled, **options)
+        peer = multiband(workload, interferometers, copy.copy(priors), highest_mode=highest, **options)
+    seconds, other = cpu_seconds([ours.log_likelihood_ratio, peer.log_likelihood_ratio], sampled)
+    bins = ours.meta_data["bilby_sft"]["bins"]
+    return model, f"`{name}`, production", bins, "–", f"{1e3 * seconds:.2f}", f"{other / seconds:.2f}", *"–––"
+
+
 def usual_workloads(model):
     if model == "IMRPhenomXPHM":
         return ["4s", "8s", "32s"]
@@ -171,7 +197,10 @@ def main():
     peers = "multiband", "relative binning", "standard", "LAL on 20 frequencies"
     header = "Model", "Workload", "Bins", "Δ", "ms a call", *(f"× {peer}" for peer in peers)
     cases = [(model, name) for model in given.models for name in given.workloads or usual_workloads(model)]
-    print_table(header, (row(*case, not given.speed_only) for case in cases))
+    rows = (row(*case, not given.speed_only) for case in cases)
+    print_table(
+        header, itertools.chain(rows, (production_row(*case) for case in PRODUCTION if case in cases))
+    )
 
 
 if __name__ == "__main__":

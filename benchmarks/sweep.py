@@ -73,7 +73,7 @@ def workloads_of(model):
     bases = {
         name: base.but(
             arguments={"reference_frequency": base.band[0], **arguments},
-            source=dict(lambda_1=0.0, lambda_2=0.0, chi_2=0.0) if tidal else {},
+            source=dict(lambda_1=0.0, lambda_2=0.0, chi_2=0.0, mass_ratio=0.3) if tidal else {},
             priors={"mass_ratio": Uniform(0.05, 1), **spins, **base.priors, **fixed},
         )
         for name, base in (STARS if tidal else BLACK_HOLES).items()

@@ -14,6 +14,7 @@ import sweep
         ("IMRPhenomPv2", "heavy", [0, 1, 37, 41, 47, 51, 72]),
         ("IMRPhenomXP/223", "light", [0, 1, 5, 9, 47, 59, 1012]),
         ("IMRPhenomXPHM/223", "heavy", [0, 1, 9, 35, 67]),
+        ("IMRPhenomHM", "heavy", [0, 2, 51, 77]),  # the last two have a spike in the (2, 1) mode
         ("IMRPhenomXHM", "heavy", [0, 1, 37, 59]),
         ("IMRPhenomXP_NRTidalv3/223", "bns", [0, 1, 14]),
     ],

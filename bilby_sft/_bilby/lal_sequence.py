@@ -37,6 +37,8 @@ _LONGEST_STEP = 0.00175
 _BELOW = 1 - 1e-12  # keeps a frequency on the safe side of LAL's own rounding
 # For equal masses, these models' two routines disagree on which body is the first. No exchange mends it.
 _UNSURE_OF_BODIES = ("IMRPhenomXPHM", "IMRPhenomXO4a", "IMRPhenomXPNR")
+# Their (2, 1) amplitude is divided by a series with a zero. The spike's relative width is δ / |χ₁ − χ₂|.
+_SPIKED, _NARROW_SPIKE = ("IMRPhenomHM", "IMRPhenomPv3HM"), 0.01
 
 
 def dictionary_of(settings: Mapping[str, Any]) -> Any:
@@ -211,11 +213,14 @@ class Sequence:
 
     def arguments(self, source: Source) -> tuple[float, ...]:
         arguments = _lal_arguments(source, self.settings["reference_frequency"])
-        if (
-            arguments[1] == arguments[2]
-            and (name := self.settings["waveform_approximant"]) in _UNSURE_OF_BODIES
-        ):
+        name, (_, mass_1, mass_2, _, _, chi_1, _, _, chi_2, *_) = (
+            self.settings["waveform_approximant"],
+            arguments,
+        )
+        if mass_1 == mass_2 and name in _UNSURE_OF_BODIES:
             raise OffTrack(f"For equal masses, LAL's {name} on a sequence differs from that on a grid.")
+        if name in _SPIKED and abs(mass_1 - mass_2) < _NARROW_SPIKE * (mass_1 + mass_2) * abs(chi_1 - chi_2):
+            raise OffTrack(f"For nearly equal masses, {name} has a spike that could hide between the bins.")
         return arguments
 
     def evaluate(self, source: Source, arguments: tuple[float, ...]) -> Polarisations:

@@ -29,7 +29,6 @@ _VETTED_FREQUENCIES = 1024
 _AGREEMENT = 1e-5
 # A table of angles depends on the frequencies asked for. LAL's own grids differ by nearly this much.
 _AGREEMENT_OF_TABLES = 2e-3
-_SNR_FACTOR = 0.08  # near the peak, a relative difference ε makes lnL vary by 0.05 at an SNR of this / ε
 _LONGEST_GRID = 16.0  # s; such a model is compared on the analysis's own grid, up to this duration
 _ASKED, _BEYOND = 400, 1.2  # the sequence has this many frequencies, and one at this times the grid's last
 _DECLARED: dict[Callable, Callable[[Mapping[str, Any]], Waveform]] = {}
@@ -115,13 +114,15 @@ def _vet(
         raise FullGridOnly(
             f"LAL cannot make {name} on a sequence of frequencies. {str(failures[0]).rstrip('.')}"
         )
-    largest = float(np.max(differences, initial=0))
-    if not largest <= (_AGREEMENT_OF_TABLES if tabulated else _AGREEMENT):
+    # At a rare source a table is unstable, on the grid as well. That says nothing about the others.
+    largest, typical = map(float, np.quantile(differences or [0.0], [1.0, 0.5]))
+    if not (typical <= _AGREEMENT_OF_TABLES if tabulated else largest <= _AGREEMENT):
         raise FullGridOnly(
             f"LAL makes {name} differently on a sequence of frequencies and on a grid, by {largest:.0e}"
         )
-    if largest > _AGREEMENT:
+    if tabulated:
         logger.warning(
-            f"LAL's {approximant} depends on the frequencies asked for. On the SFTs' bins it differs from "
-            f"bilby's by up to {largest:.0e}, which matters above an SNR of about {_SNR_FACTOR / largest:.0f}."
+            f"LAL's {approximant} depends on the frequencies asked for. At {len(differences)} sources of the "
+            f"prior, it differs on the SFTs' bins from bilby's by up to {largest:.0e}. As a rule that matters "
+            "above an SNR of 100, and sooner for mass ratios under 0.2. See docs/models.md."
         )

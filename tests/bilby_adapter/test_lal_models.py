@@ -60,7 +60,7 @@ def test_every_model_meets_the_accuracy_rule_and_serves_its_whole_prior(model, b
         workload, few, draws = workload.but(snr=100.0), dict(near=6, far=2, steps=2), 10
     ours, reference, priors, injection = build(workload)
     assert route(ours) == "sft"
-    assert ("matters above an SNR" in bilby_log.text) == tabulated
+    assert ("depends on the frequencies asked for" in bilby_log.text) == tabulated
     found = errors(ours, reference, priors, injection, workload.snr, **few)
     assert found.hold, found
     # Beta variables crowd the prior's faces and corners.
