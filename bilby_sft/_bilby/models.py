@@ -122,7 +122,7 @@ def _vet(
         )
     if tabulated:
         logger.warning(
-            f"LAL's {approximant} depends on the frequencies asked for. At {len(differences)} sources of the "
-            f"prior, it differs on the SFTs' bins from bilby's by up to {largest:.0e}. As a rule that matters "
-            "above an SNR of 100, and sooner for mass ratios under 0.2. See docs/models.md."
+            f"LAL's {approximant} depends on the frequencies asked for. At {len(differences)} sources of "
+            f"the prior, it differs on the SFTs' bins from bilby's by up to {largest:.0e}. As a rule that "
+            "matters above an SNR of 100, and sooner for mass ratios under 0.2. See docs/models.md."
         )
