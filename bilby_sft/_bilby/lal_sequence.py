@@ -23,6 +23,7 @@ from jaxtyping import Float, Int
 
 from .._errors import OffTrack, UnphysicalError
 from .._waveforms.on_bins import Evaluate, Polarisations
+from .._waveforms.post_newtonian import binary_of
 from .._waveforms.protocol import GridPolarisations, Source
 from . import nrtidal
 
@@ -34,6 +35,9 @@ _PHENOMD_END = 0.2
 _ENDED_BY_US = ("IMRPhenomD", "IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2")
 # Of a model that depends on the spacing, in √(f / first frequency). Its error is then near 10⁻⁴.
 _LONGEST_STEP = 0.00175
+# Of the inspiral's end. A table of angles that starts later is unstable. Near one, LAL silently changes to
+# other angles, and its two routines do so for different sources.
+_LATEST_TABLE = 0.3
 _BELOW = 1 - 1e-12  # keeps a frequency on the safe side of LAL's own rounding
 # For equal masses, these models' two routines disagree on which body is the first. No exchange mends it.
 _UNSURE_OF_BODIES = ("IMRPhenomXPHM", "IMRPhenomXO4a", "IMRPhenomXPNR")
@@ -106,12 +110,17 @@ class Sequences:
         merger = nrtidal.merger_frequency(self.settings["waveform_approximant"], source)
         if frequencies[0] > nrtidal.LATEST_START * merger:
             raise OffTrack(f"The source {dict(source)} merges before the SFTs' first bin.")
+        start = max(self.on_grid.minimum_frequency, self.on_grid.reference_frequency)
+        if self.first_frequency is not None and start > _LATEST_TABLE * _inspiral_end(source):
+            raise OffTrack(
+                f"The inspiral of {dict(source)} is too short for LAL to give the bins its angles."
+            )
         last = self.last_frequency
         held = last and "NRTidalv3" in self.settings["waveform_approximant"]
         pair = nrtidal.held_from(source, merger, self.duration, last) if last and held else None
         try:
-            start = (source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI * self.on_grid.minimum_frequency
-            if start >= _PHENOMD_END and self.settings["waveform_approximant"] in _ENDED_BY_US:
+            scaled = (source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI * self.on_grid.minimum_frequency
+            if scaled >= _PHENOMD_END and self.settings["waveform_approximant"] in _ENDED_BY_US:
                 raise RuntimeError("it ends below the band")
             if pair is None:
                 return sequence(source)
@@ -128,12 +137,14 @@ class Sequences:
         raise OffTrack(failure)
 
     def _prepare(self, frequencies: Float[np.ndarray, "bin"]) -> Callable[[Source], Polarisations]:
-        sequence = partial(Sequence, self.settings, self.groups)
-        first, last = self.first_frequency, self.last_frequency
-        if first is not None:
-            asked = np.union1d(frequencies, min(first, frequencies[0]))
-            asked = _filled(asked) if self.needs_neighbours else asked
-            return partial(_picked, sequence(asked), asked.searchsorted(frequencies))
+        if self.first_frequency is None:
+            return self._timed(frequencies)
+        asked = np.union1d(frequencies, min(self.first_frequency, frequencies[0]))
+        asked = _filled(asked) if self.needs_neighbours else asked
+        return partial(_picked, self._timed(asked), asked.searchsorted(frequencies))
+
+    def _timed(self, frequencies: Float[np.ndarray, "bin"]) -> Callable[[Source], Polarisations]:
+        sequence, last = partial(Sequence, self.settings, self.groups), self.last_frequency
         if last is None:
             return sequence(frequencies)
         if frequencies[-1] <= last:
@@ -147,6 +158,15 @@ class Sequences:
         return _Continued(sequence(head), sequence(tail), places, steps)
 
 
+def _inspiral_end(source: Source) -> float:
+    """Return the frequency in Hz of the minimum-energy circular orbit, or infinity if LAL must refuse."""
+    mass_1, mass_2, chi_1, chi_2, *_ = binary_of(source)
+    if not (mass_2 > 0 and max(abs(chi_1), abs(chi_2)) <= 1):
+        return math.inf
+    eta = min(mass_1 * mass_2 / (mass_1 + mass_2) ** 2, 0.25)
+    return lalsimulation.SimIMRPhenomXfMECO(eta, chi_1, chi_2) / ((mass_1 + mass_2) * lal.MTSUN_SI)
+
+
 def _filled(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "asked"]:
     """Add frequencies so that they are evenly spaced in √f, or closer.
 
@@ -158,7 +178,9 @@ def _filled(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "asked"]
     return np.union1d(frequencies, frequencies[0] * (1 + added * _LONGEST_STEP) ** 2)
 
 
-def _picked(sequence: Sequence, places: Int[np.ndarray, "bin"], source: Source) -> Polarisations:
+def _picked(
+    sequence: Callable[[Source], Polarisations], places: Int[np.ndarray, "bin"], source: Source
+) -> Polarisations:
     return [(plus[places], cross[places]) for plus, cross in sequence(source)]
 
 

@@ -80,6 +80,7 @@ def _vet(
     asked = np.unique(np.geomspace(max(start / grid[1], 1), count, _ASKED).round().astype(int))
     waveform = lal_models.lal_waveform(arguments, count / nyquist, nyquist, summed)
     evaluate, weights = waveform.prepare(np.r_[grid[asked], _BEYOND * nyquist]), grid[asked] ** (2 / 3)
+    shorter = waveform.prepare(grid[asked[: len(asked) * 2 // 3]])  # as for detectors with a narrow band
     inside = (grid[asked] >= low) & (grid[asked] <= waveform.band[1] * (1 + 1e-12))
     approximant = arguments["waveform_approximant"]
     name = f"{approximant} with these waveform arguments"
@@ -97,17 +98,20 @@ def _vet(
         try:
             with lal_models.quiet_lal():
                 ours = np.sum(evaluate(point) or np.nan, axis=0)[:, : len(weights)] * weights * inside
+                head = np.sum(shorter(point) or np.nan, axis=0)[:, : len(asked) // 2]
         except (OffTrack, RuntimeError) as error:  # such a call is summed directly
             failures.append(error)
             continue
         assert strain is not None  # errors are not caught here
         theirs = np.array([strain["plus"], strain["cross"]])[:, asked] * weights
+        head *= (weights * inside)[: head.shape[1]]
+        cut = np.linalg.norm(head - ours[:, : head.shape[1]])
         # The two may round a model's own cut-off to different frequencies.
         end = np.flatnonzero(theirs.any(axis=0)).max(initial=0)
         ours[:, end + 1 : end + 3] = 0
         if waveform.plain and (first := ours[:, np.argmax(ours[0] != 0)])[0]:
             ours[1] = ours[0] * (first[1] / first[0])
-        differences.append(np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) + 1e-300))
+        differences.append((np.linalg.norm(ours - theirs) + cut) / (np.linalg.norm(theirs) + 1e-300))
     if refusals and 2 * len(refusals) >= len(sources):
         raise FullGridOnly(f"LAL refuses {name} over much of the prior ({refusals[0]})")
     if failures and not differences:

@@ -17,6 +17,7 @@ from bilby_sft import SFTLikelihood
 from bilby_sft._bilby.generator import source_of
 from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, lal_waveform, tabulates_angles
 from bilby_sft._bilby.lal_sequence import Sequences
+from bilby_sft._errors import OffTrack
 
 FEW = dict(near=8, far=6, steps=4)
 
@@ -57,12 +58,17 @@ def test_every_model_meets_the_accuracy_rule_and_serves_its_whole_prior(model, b
     workload, few, draws = small(model), FEW, 60
     if tabulated := tabulates_angles(workload.generator().waveform_arguments):
         # LAL's own two routines part above this SNR, and each of its calls takes tens of ms.
-        workload, few, draws = workload.but(snr=100.0), dict(near=6, far=2, steps=2), 10
+        workload, few, draws = (
+            small(model, reference_frequency=25.0).but(snr=100.0),
+            dict(near=6, far=2, steps=2),
+            10,
+        )
     ours, reference, priors, injection = build(workload)
     assert route(ours) == "sft"
     assert ("depends on the frequencies asked for" in bilby_log.text) == tabulated
     found = errors(ours, reference, priors, injection, workload.snr, **few)
     assert found.hold, found
+    assert not (tabulated and ours.meta_data["bilby_sft"]["slow_calls"]["count"] > few["far"])
     # Beta variables crowd the prior's faces and corners.
     for unit in np.random.default_rng(3).beta(0.3, 0.3, (draws, len(priors))).clip(1e-3, 1 - 1e-3):
         point = dict(zip(priors, map(float, priors.rescale(list(priors), unit)), strict=True))
@@ -153,6 +159,28 @@ def test_set_up_finds_a_model_that_is_timed_by_its_last_frequency(monkeypatch, b
     )
     assert route(build(small("IMRPhenomNSBH"))[0]) == "full grid"
     assert "differently on a sequence" in bilby_log.text
+
+
+def test_spintaylor_angles_are_bilby_s_where_lal_gives_them_up_for_a_heavy_source():
+    workload = small("IMRPhenomXP/320", reference_frequency=20.0).but(band=(20.0, 1000.0), detectors=("H1",))
+    ours, reference, _, injection = build(workload)
+    injection.update(mass_ratio=0.3, a_1=0.85, a_2=0.43, tilt_1=2.47, tilt_2=1.8, phi_12=5.21, phi_jl=3.13)
+    for mass in np.linspace(40, 48, 9):
+        point = {**injection, "chirp_mass": mass}
+        assert ours.log_likelihood_ratio(point) == pytest.approx(reference.log_likelihood_ratio(point))
+    with pytest.raises(OffTrack, match="too short"):
+        lal_waveform(workload.generator().waveform_arguments, 8.0, 1024.0).prepare(np.array([20.0, 99.0]))(
+            source_of(workload.generator(), point)
+        )
+
+
+def test_a_tidal_model_with_spintaylor_angles_is_timed_by_the_grid_and_not_by_the_band():
+    workload = small("IMRPhenomXP_NRTidalv2/320", **NO_INTERPOLATION).but(sampling_frequency=8192.0)
+    generator, injection = workload.generator(), workload.but(detectors=("H1",)).make()[2]
+    indices = np.arange(60, 400, 7) * round(workload.duration)
+    prepare = lal_waveform(generator.waveform_arguments, workload.duration, 4096.0).prepare
+    ((plus, _),) = prepare(generator.frequency_array[indices])(source_of(generator, injection))
+    np.testing.assert_allclose(plus, generator.frequency_domain_strain(injection)["plus"][indices], rtol=1e-3)
 
 
 def test_a_waveform_is_made_once_for_any_sky_time_polarisation_and_distance(monkeypatch):
