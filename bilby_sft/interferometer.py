@@ -137,7 +137,7 @@ class SFTInterferometer(Interferometer):
             Follow the noise with a running fit over this many seconds of strain.
         filter_duration: float, optional
             The length of the whitening filter and of the periodograms, in seconds. About this much is lost
-            after each gap, and 4 / filter_duration Hz at each edge of the band. The default is
+            after each long gap, and 4 / filter_duration Hz at each edge of the band. The default is
             40 / minimum_frequency, and at least 4.
         priors: dict, optional
             Keep only what templates in these priors can need, so that long data takes little memory.

@@ -219,7 +219,9 @@ def _gaps(data: Data) -> Float[np.ndarray, "gap 2"]:
     if not isinstance(data, GappedData):
         return np.empty((0, 2))
     usable = sorted(interval for known in data.filters for interval in known.intervals)
-    return np.concatenate([[-np.inf], np.ravel(usable), [np.inf]]).reshape(-1, 2)
+    masked = np.concatenate([[-np.inf], np.ravel(usable), [np.inf]]).reshape(-1, 2)
+    gaps = np.vstack([masked, *(bridge.gaps.times for bridge in data.bridges)])
+    return gaps[gaps[:, 0].argsort()]
 
 
 def _draw_track(axes: Axes, template: _Template) -> None:

@@ -1,18 +1,21 @@
 """Simulated strain with gaps, and the likelihood on it as a direct sum over every sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from unittest import mock
 
 import bilby
 import numpy as np
 import pytest
 from bilby.core.prior import PriorDict, Uniform
 from gwpy.timeseries import TimeSeries
+from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 from workloads import GWOSC
 
 import bilby_sft
 from bilby_sft._bilby.without_data import without_data
+from bilby_sft._data.block_whitener import BlockWhitener
 from bilby_sft._data.whitening import NoiseCurve, Whitening
 
 
@@ -32,6 +35,38 @@ def rising(widths):
     return np.clip((ndtr(widths) - ndtr(-4)) / (1 - 2 * ndtr(-4)), 0, 1)
 
 
+def masking(*arguments, empty=BlockWhitener.empty):
+    return replace(empty(*arguments), bridging=False)
+
+
+def dense_whitener(taps, mask, groups, rate, band):
+    """Return the map A with lnL = −|A(d − h)|²/2, where each group of samples is marginalised.
+
+    Each missing sample gives one column of a dense matrix: its whitened, masked impulse in the band. Its
+    singular vectors are kept down to 1e-5 of the largest gain. Loud strain asks for a few more, as ``ranks``.
+    """
+    size = 2 * len(mask)
+    frequencies, stride = np.fft.fftfreq(size, 1 / rate), max(int(rate / (1.3 * np.ptp(band))), 1)
+    gain = np.fft.fft(taps, size) * ((frequencies >= band[0]) & (frequencies <= band[1]))
+    times, impulse = np.arange(0, len(mask), stride), np.fft.ifft(gain)
+    roots, spans = np.sqrt(mask[times] * stride), []
+    for missing in groups:
+        rows = slice(*np.searchsorted(times, [missing[0] - len(taps) // 8, missing[-1] + 9 * len(taps) // 8]))
+        columns = roots[rows, None] * impulse[times[rows, None] - missing]
+        left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+        spans.append((rows, left, np.sum(sizes > 1e-5 * abs(gain).max())))
+
+    def whiten(strain, ranks=None):
+        white = np.fft.ifft(np.fft.fft(strain, size) * gain)[..., times] * roots / np.sqrt(rate)
+        for n, (rows, left, least) in enumerate(spans):
+            assert ranks is None or least <= ranks[n] <= least + 6
+            span = left[:, : least if ranks is None else ranks[n]]
+            white[..., rows] -= (white[..., rows].conj() @ span).conj() @ span.T
+        return white
+
+    return whiten
+
+
 @dataclass
 class Scene:
     """One source, and a segment of one detector that holds all of its signal."""
@@ -48,6 +83,7 @@ class Scene:
     rotation: bool = False
     approximant: str = "IMRPhenomT"
     mass_ratio: float = 0.8
+    bridging: bool = False  # else short gaps are masked as long ones are, which keeps the mask's tests short
 
     def __post_init__(self):
         self.merger = self.start + self.duration - self.before_end
@@ -102,7 +138,9 @@ class Scene:
     def build(self, strain, **kwargs):
         strain = self.series(strain) if type(strain) is np.ndarray else strain
         kwargs = {"psd": self.psd, "periodic": False, "earth_rotation": self.rotation, **kwargs}
-        return bilby_sft.SFTInterferometer.from_timeseries(self.detector, strain, **kwargs)
+        empty = BlockWhitener.empty if self.bridging else masking
+        with mock.patch.object(BlockWhitener, "empty", empty):
+            return bilby_sft.SFTInterferometer.from_timeseries(self.detector, strain, **kwargs)
 
     def likelihood(self, *interferometers, **kwargs):
         kwargs.setdefault("priors", self.priors())
@@ -132,6 +170,33 @@ class Scene:
             return sum(mask @ (x * y)[: len(mask)] for x, y, mask in whitened) / (2 * self.rate)
 
         return product
+
+    def dense(self, *groups, end=None):
+        """Return ⟨a|b⟩ with groups of short gaps marginalised. The strain may ``end`` early."""
+        taps = Whitening.lasting(4.0, self.rate, self.low, self.high).taps(
+            NoiseCurve(self.psd.frequency_array, self.psd.psd_array)
+        )
+        times = np.arange(round(self.duration * self.rate)) / self.rate
+        mask = rising((times - 4.2) / 0.05) - rising(
+            (times - (end or self.duration) + 1 / self.rate + 0.2) / 0.05
+        )
+        inside = [np.any([(times >= a) & (times < b) for a, b in group], axis=0) for group in groups]
+        whiten = dense_whitener(taps, mask, map(np.flatnonzero, inside), self.rate, (self.low, self.high))
+        kept = ~np.any(inside, axis=0)
+        return lambda a, b: np.vdot(whiten(a * kept), whiten(b * kept)).real
+
+    def exact(self, signal, gap=None):
+        """Return aᵀC⁻¹a − (AᵀC⁻¹a)ᵀ M⁻¹ (AᵀC⁻¹a) with M = AᵀC⁻¹A, in bilby's inner product."""
+        frequencies = np.fft.rfftfreq(len(signal), 1 / self.rate)
+        weights = ((frequencies >= self.low) & (frequencies <= self.high)) * 2 / self.rate
+        weights /= self.psd.power_spectral_density_interpolated(frequencies)
+        overwhitened = np.fft.irfft(np.fft.rfft(signal) * weights)
+        if gap is None:
+            return signal @ overwhitened
+        inside = overwhitened[slice(*np.ceil(np.array(gap) * self.rate).astype(int))]
+        column = np.fft.irfft(weights)[: len(inside)]
+        column[0] *= 1 + 1e-8  # M is singular outside the band. This can only keep more.
+        return signal @ overwhitened - inside @ solve_toeplitz(column, inside)
 
 
 def products(likelihood, parameters, index=0):

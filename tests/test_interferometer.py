@@ -86,7 +86,7 @@ def test_files_give_the_same_data_as_their_strain(suffix):
 
 def test_open_data_files_need_no_format():
     ifo = SFTInterferometer.from_files("L1", open_data_file("L1"))
-    expected = SFTInterferometer.from_timeseries("L1", open_data("L1"), periodic=False)
+    expected = SFTInterferometer.from_timeseries("L1", open_data("L1"), psd_duration=512)
     assert noise_log_likelihood(ifo) == pytest.approx(noise_log_likelihood(expected))
 
 

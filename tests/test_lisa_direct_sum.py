@@ -9,12 +9,12 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby_cython.geometry import get_polarization_tensor, greenwich_mean_sidereal_time
 from gwpy.timeseries import TimeSeries
-from recordings import rising
-from scipy.signal import fftconvolve
+from recordings import dense_whitener, rising
 from scipy.special import ndtr
 from workloads import Errors, Workload, trial_points, values_at
 
 from bilby_sft import SFTInterferometer, SFTLikelihood, source
+from bilby_sft._bilby.detectors import data_of
 from bilby_sft._data.whitening import NoiseCurve, Whitening
 
 phenomxpy = pytest.importorskip("phenomxpy")
@@ -120,19 +120,15 @@ def whiten_periodic(strain):
 
 
 def whiten_gapped(gaps):
-    """The same, for the causal filter followed by a mask that is zero where it would touch a gap."""
+    """The same, for the causal filter and a mask at the data's ends, with the gaps marginalised."""
     whitening = Whitening.lasting(FILTER, RATE, *BAND)
     taps, edge = whitening.taps(NoiseCurve(PSD.frequency_array, PSD.psd_array)), whitening.duration / 80
-    mask = sum(
-        rising((TIMES - first - whitening.duration) / edge - 4) - rising((TIMES - last + 1 / RATE) / edge + 4)
-        for first, last in np.reshape([0, *np.ravel(gaps), DURATION], (-1, 2))
-    )
-    return lambda strain: (
-        fftconvolve(strain, taps[None], axes=1)[:, : len(TIMES)] * np.sqrt(mask / (2 * RATE))
-    )
+    mask = rising((TIMES - whitening.duration) / edge - 4) - rising((TIMES - TIMES[-1]) / edge + 4)
+    groups = [np.arange(*np.ceil(np.array(gap) * RATE).astype(int)) for gap in gaps]
+    return dense_whitener(taps, mask, groups, RATE, BAND)
 
 
-@pytest.mark.parametrize("days", [(), (32, 18, 4), (30, 14, 2)], ids=["periodic", "gaps", "merger in a gap"])
+@pytest.mark.parametrize("days", [(), (32, 18, 4), (30, 14, 1)], ids=["periodic", "gaps", "a late gap"])
 def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days):
     gaps = [(MERGER - START - before * DAY, MERGER - START - before * DAY + 25600) for before in days]
     whiten = whiten_gapped(gaps) if gaps else whiten_periodic
@@ -156,6 +152,12 @@ def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days)
     times = dict(geocent_time=Uniform(MERGER - 1000, MERGER + 1000))
     priors = Workload(chirp_mass=truth["chirp_mass"], priors=times).make_priors(truth)
     likelihood = SFTLikelihood(interferometers, generator, priors=priors)
+
+    if gaps:
+        dense, ranks = whiten, [[bridge.rank for bridge in data_of(ifo).bridges] for ifo in interferometers]
+
+        def whiten(strain):
+            return np.array(list(map(dense, strain, ranks)))
 
     white = whiten(data)
     points = trial_points(likelihood, priors, truth, near=12, far=5, steps=60)

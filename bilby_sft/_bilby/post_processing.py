@@ -32,22 +32,24 @@ def detector_products(
 def by_detector(
     integrands: Integrands,
 ) -> tuple[Complex[np.ndarray, "detector"], Float[np.ndarray, "detector"]]:
-    data, power = integrands
-    overlaps = data.sum(1)
-    return overlaps.real - 1j * overlaps.imag, np.maximum(power[len(power) // 2].sum(1), 0.0)
+    overlaps = integrands.data.sum(1)
+    return overlaps.real - 1j * overlaps.imag, np.maximum(integrands.powers(), 0.0)
 
 
 def detector_log_likelihoods(evaluator: Evaluator, template: Template) -> list[float]:
     """Return each detector's lnL, marginalised as the network's is."""
-    (data, power), at = evaluator.integrands(template), template.extrinsic
+    integrands, at = evaluator.integrands(template), template.extrinsic
+    data, power, hidden = integrands
     if not evaluator.kernel.marginalisation.sums:
-        powers = power[len(power) // 2].sum(1)
+        powers = integrands.powers()
         return evaluator.kernel.marginalisation.from_products(data.sum(1), powers, at.distance).tolist()
     with one_thread():
         return [
             float(
                 evaluator.kernel.marginalisation(
-                    Integrands(data * alone, power * alone), at.distance, at.jitter
+                    Integrands(data * alone, power * alone, None if hidden is None else hidden * alone[:, 0]),
+                    at.distance,
+                    at.jitter,
                 )
             )
             for alone in np.eye(len(data.real))[:, :, None]

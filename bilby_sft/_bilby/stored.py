@@ -14,6 +14,7 @@ import pandas as pd
 from bilby.gw.detector import Interferometer, PowerSpectralDensity, calibration
 
 from .._data import archive
+from .._data.bridges import Bridge, Gaps, can_bridge
 from .._data.decimated import DecimatedStream
 from .._data.gapped import Filter, GappedData
 from .._data.octaves import CHUNK
@@ -153,6 +154,9 @@ def _put_masked(data: GappedData, description: Description, arrays: Arrays) -> N
     arrays["filters"] = np.concatenate([known.response for known in data.filters])
     arrays["intervals"] = np.concatenate([known.intervals for known in data.filters])
     arrays["filter_sizes"] = np.array([[len(part) for part in known] for known in data.filters])
+    arrays["bridges"] = np.reshape([[one.start, one.closes, rank] for one, rank in data.bridges], (-1, 3))
+    for n, (gaps, _) in enumerate(data.bridges):
+        arrays[f"bridge_{n}_gaps"], arrays[f"bridge_{n}_filter"] = np.array(gaps.holes, np.int64), gaps.taps
 
 
 def _get_masked(description: Description, arrays: Arrays) -> GappedData:
@@ -180,7 +184,23 @@ def _get_masked(description: Description, arrays: Arrays) -> GappedData:
     ]
     retention = description["retention"] and Retention(**description["retention"])
     power = float(description["power"])
-    return GappedData(whitening, retention, tuple(streams), tuple(filters), arrays["typical_filter"], power)
+    typical, bridges = arrays["typical_filter"], _get_bridges(whitening, arrays)
+    return GappedData(whitening, retention, tuple(streams), tuple(filters), typical, power, bridges)
+
+
+def _get_bridges(whitening: Whitening, arrays: Arrays) -> tuple[Bridge, ...]:
+    bridges = []
+    # Version 1 has none: all of its gaps are masked.
+    for n, (start, closes, rank) in enumerate(arrays.get("bridges", np.zeros((0, 3))).tolist()):
+        ends, taps = arrays[f"bridge_{n}_gaps"].astype(int), arrays[f"bridge_{n}_filter"].astype(float)
+        holes = tuple((first, stop) for first, stop in ends.tolist())
+        _require(holes[0][0] == 0 and (np.diff(ends.ravel()) > 0).all(), "bridges")
+        _require(can_bridge(holes, whitening) and 0 < rank <= np.diff(ends).sum(), "bridges")
+        _require(
+            taps.shape == (whitening.order + 1,) and np.isfinite([start, closes, *taps]).all(), "bridges"
+        )
+        bridges.append(Bridge(Gaps(whitening, taps, start, holes, closes), int(rank)))
+    return tuple(bridges)
 
 
 def _put_trimmed(data: TrimmedData, description: Description, arrays: Arrays) -> None:

@@ -1,8 +1,8 @@
 """Data that is not periodic, as the likelihood reads it.
 
 With a whitening filter W and a mask g for each epoch of the noise, ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt. The masks
-are zero wherever a filter would touch missing data, and elsewhere they sum to one. This is the likelihood of
-the whitened samples that remain, if the noise is Gaussian and stationary within each epoch.
+are zero wherever a filter would touch a long gap, and elsewhere they sum to one. Short gaps are `bridges`.
+This is the likelihood of what remains, if the noise is Gaussian and stationary within each epoch.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from jaxtyping import Complex, Float
 from .._sft.band import Band
 from .._sft.container import SFTs
 from . import wigner
+from .bridges import Bridge
 from .decimated import DecimatedStream, cut_streams
 from .octaves import RetentionRule
 from .whitening import MASK_TAIL, OVERSAMPLING, Whitening
@@ -47,6 +48,7 @@ class GappedData:
     filters: tuple[Filter, ...] = ()
     typical: Complex[np.ndarray, "frequency"] | None = None  # one filter's whole response
     power: float = 0.0  # ⟨d|d⟩
+    bridges: tuple[Bridge, ...] = ()  # what they hide is already out of the streams and ⟨d|d⟩
 
     @property
     def edges(self) -> dict[Edge, Complex[np.ndarray, "frequency"]]:

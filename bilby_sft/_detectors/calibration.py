@@ -6,7 +6,7 @@ It is valid where the factor is smooth from one bin to the next, which is checke
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import jax
@@ -107,6 +107,14 @@ class Curves:
         spline = CubicSpline(logs[kept], self.values[rows][..., kept], axis=-1)
         inside = np.clip(np.log(frequencies), logs[0], logs[-1])
         return spline(inside) + spline(inside, 1) * (np.log(frequencies) - inside)
+
+    def principal(self, tolerance: float) -> tuple[Complex[np.ndarray, "curve function"], Curves]:
+        """Return a curve of ones and then these, as amounts of a few functions, to an rms ``tolerance``."""
+        frequencies = np.geomspace(self.frequencies[0], self.frequencies[-1], CURVE_POINTS)
+        values = np.vstack([np.ones(CURVE_POINTS), self.at(frequencies)])
+        left, sizes, right = np.linalg.svd(values, full_matrices=False)
+        count = int(np.sum(np.cumsum(sizes[::-1] ** 2) > tolerance**2 * values.size))
+        return (left * sizes)[:, :count], replace(self, frequencies=frequencies, values=right[:count])
 
     def on_bins(self, frequencies: Float[np.ndarray, "n"], bins: int | None = None) -> Pair:
         """Resample them, and raise unless the first ``bins`` frequencies, or all, can follow them."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._kernel.call import Antenna, Kernel
@@ -10,6 +12,7 @@ from .._marginalise.combined import Marginalisation
 from .._planning.bands import windows_of
 from .._planning.plan import Plan
 from .._planning.request import Request
+from .._tables.bridges import build_bridges
 from .._tables.build import build_tables
 from .._waveforms.protocol import WaveformInput
 
@@ -29,6 +32,9 @@ def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
     )
     sums = tuple(grid.on(plan.bands, plan.shift_nodes) for grid in request.sums)
     tables = build_tables(plan, [detector.data for detector in detectors])
+    curves = list(request.curves.curves.values()) if request.curves else []
+    bridges = build_bridges(plan, tables.weights, float(tables.scale), curves, request.accuracy)
+    tables = replace(tables, bridges=bridges)
     if tables.varying is not None and not tables.varying.values.any():
         start, (first, last) = request.origin, request.mergers
         logger.warning(

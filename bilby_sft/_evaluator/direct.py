@@ -6,16 +6,19 @@ hold, the models that have no track, and the accuracy check.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy.interpolate import CubicSpline
 
 from .._data.gapped import GappedData
 from .._data.protocol import Data, PeriodicData
 from .._data.trimmed import TrimmedData
+from .._detectors.calibration import Curves
 from .._detectors.detector import Detector
 from .._detectors.full_grid import Projector
 from .._detectors.protocol import Pointing
@@ -23,6 +26,7 @@ from .._errors import FullGridOnly, Unavailable
 from .._kernel.inner_products import with_sum
 from .._marginalise.protocol import Integrands
 from .._memory import require_memory
+from .._planning.bridges import finest_spacing, nodes_for
 from .._planning.plan import Plan
 from .._planning.request import Request
 from .._sft.container import SFTs
@@ -46,6 +50,7 @@ class Terms(NamedTuple):
     power: SFTs | None  # only marginalised calibration curves need it
     overlap: complex
     powers: Float[np.ndarray, "node"]  # ⟨h|h⟩ at each time shift
+    hidden: Float[np.ndarray, "curve shift"] | None  # what short gaps take from it, as in `Integrands`
 
 
 class Failed(Exception):
@@ -72,15 +77,16 @@ class DirectSum:
 
     def totals(self, template: Template, curve: int | None = None) -> tuple[complex, float] | None:
         """Return the network's complex ⟨d|h⟩ and its ⟨h|h⟩, with one calibration curve or none."""
-        terms = self._terms(template, np.zeros(1), curve)
+        terms = self._terms(template, np.zeros(1), curve, False)
         if terms is None:
             return None
-        return sum(one.overlap for one in terms), sum(float(one.powers[0]) for one in terms)
+        hidden = sum(float(one.hidden[0, 0]) for one in terms if one.hidden is not None)
+        return sum(one.overlap for one in terms), sum(float(one.powers[0]) for one in terms) - hidden
 
     def integrands(self, template: Template) -> Integrands | None:
         """Return what the kernel would, or None for a waveform error that is caught."""
         nodes = self._plan.shift_nodes
-        terms = self._terms(template, np.zeros(1) if nodes is None else nodes, None)
+        terms = self._terms(template, np.zeros(1) if nodes is None else nodes, None, True)
         if terms is None:
             return None
         data = np.array([[one.overlap] for one in terms])
@@ -91,7 +97,9 @@ class DirectSum:
             data = with_sum(gathered, data[:, 0])
         if densities := [self._on_bins(one.power).real for one in terms if one.power is not None]:
             power = with_sum(np.array(densities), power[..., 0])
-        return Integrands(Pair(data.real, data.imag), power)
+        known = [one.hidden for one in terms if one.hidden is not None]
+        hidden = [0 * known[0] if one.hidden is None else one.hidden for one in terms] if known else None
+        return Integrands(Pair(data.real, data.imag), power, hidden and np.stack(hidden, axis=-1))
 
     def _on_bins(self, spectrum: SFTs) -> Complex[np.ndarray, "bin"]:
         """Return weights w with Σ w g(bin) = ∫ spectrum·g df, for any g that is smooth across the bins."""
@@ -101,7 +109,9 @@ class DirectSum:
         ]
         return np.concatenate(rows)
 
-    def _terms(self, template: Template, shifts: np.ndarray, curve: int | None) -> list[Terms] | None:
+    def _terms(
+        self, template: Template, shifts: np.ndarray, curve: int | None, marginalised: bool
+    ) -> list[Terms] | None:
         waveforms: dict[int, Mapping[str, np.ndarray]] = {}
 
         merger = template.extrinsic.time
@@ -119,7 +129,7 @@ class DirectSum:
         def attempt(index: int, number: int) -> Terms:
             data = self._period(index, number, template, merger)
             signal = self._signal(index, template, data, polarisations(data.period), curve)
-            return self._products(signal, data, shifts)
+            return self._products(index, signal, data, shifts, marginalised)
 
         try:
             return [_settled(attempt, n, one.gapped) for n, one in enumerate(self._request.detectors)]
@@ -213,7 +223,12 @@ class DirectSum:
         return signal
 
     def _products(
-        self, signal: np.ndarray, data: StationaryPeriod | GappedPeriod, shifts: np.ndarray
+        self,
+        index: int,
+        signal: np.ndarray,
+        data: StationaryPeriod | GappedPeriod,
+        shifts: np.ndarray,
+        marginalised: bool,
     ) -> Terms:
         duration, product = data.period.duration, signal * data.strain.conj()
         density, powers = data.power(signal, shifts, self._request.curves is not None)
@@ -222,7 +237,25 @@ class DirectSum:
             return restrict(SFTs(values[None], np.zeros(1), duration), *self._plan.limits)
 
         resolved = None if density is None else in_band(density)
-        return Terms(in_band(product), resolved, complex(product.sum()) / duration, powers)
+        hidden = self._hidden(index, signal, data, marginalised) if isinstance(data, GappedPeriod) else None
+        return Terms(in_band(product), resolved, complex(product.sum()) / duration, powers, hidden)
+
+    def _hidden(
+        self, index: int, signal: np.ndarray, data: GappedPeriod, marginalised: bool
+    ) -> np.ndarray | None:
+        if not data.data.bridges:
+            return None
+        if not marginalised:
+            return data.hidden(signal, np.zeros(1), None)
+        shifts = self._request.times.shifts if self._request.times else np.zeros(1)
+        nodes = nodes_for(shifts, finest_spacing(data.data))
+        hidden = data.hidden(signal, nodes, self._principal_curves[index] if self._request.curves else None)
+        return hidden if nodes is shifts else CubicSpline(nodes, hidden, axis=1)(shifts)
+
+    @functools.cached_property
+    def _principal_curves(self) -> list[tuple[np.ndarray, Curves]]:
+        assert self._request.curves is not None
+        return [one.principal(self._request.accuracy) for one in self._request.curves.curves.values()]
 
 
 def _count_parameters(detectors: Sequence[Detector]) -> int:

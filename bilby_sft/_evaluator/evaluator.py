@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.interpolate import CubicSpline
 
 from .._errors import OffTrack, Unavailable
 from .._kernel.call import (
@@ -118,7 +119,7 @@ class Evaluator:
         shifted = grid.expand(integrands._replace(data=turned * integrands.data.sum(0)))
         overlap, power = shifted.totals()
         if len(power) > 1:  # at a gap's edge, ⟨h|h⟩ changes within one step
-            power = power + np.gradient(power, times.step) * offsets[:, None]
+            power = CubicSpline(times.shifts, power)(times.shifts + offsets[:, None])
         log_likelihood = self.kernel.marginalisation.from_products(overlap, power, at.distance)
         return (at.time + times.shifts[:, None] + offsets).ravel(), log_likelihood.T.ravel()
 

@@ -5,7 +5,9 @@ Periodic data has its own period, in which templates wrap as in bilby. Other dat
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,13 @@ from jaxtyping import Complex, Float
 from scipy import fft
 from scipy.signal import fftconvolve
 
+from .._data.bridges import Bridge
 from .._data.gapped import Filter, GappedData
 from .._data.protocol import PeriodicData
 from .._data.whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .._detectors.calibration import Curves
 from .._sft.band import TAIL, smooth_step
+from .._sft.container import SFTs
 
 # Two decimated streams meet, and a filter that was cut short fades out, over this fraction of the frequency.
 _SPLIT = 0.01
@@ -67,14 +72,14 @@ class GappedPeriod:
     """Data with gaps or drifting noise: ⟨h|h⟩ = ½ Σ ∫ g (W h)² dt over its filters W and masks g."""
 
     def __init__(self, data: GappedData, period: Period) -> None:
-        self.period, self._data = period, data
+        self.period, self.data = period, data
         self.strain = _overwhitened(data, period)
 
     def power(self, signal: np.ndarray, shifts: np.ndarray, resolved: bool) -> Power:
         period = self.period
         series = fft.irfft(signal, period.samples) * period.rate
         masked, totals = np.zeros(period.samples), np.zeros(len(shifts))
-        for epoch in self._data.filters:
+        for epoch in self.data.filters:
             samples, white = self._whitened(series, epoch, abs(shifts).max())
             times = period.start + np.arange(samples.start, samples.stop) / period.rate
             mask, energy = self._mask(times, epoch), white**2 / (2 * period.rate)
@@ -88,9 +93,45 @@ class GappedPeriod:
                 masked[samples] += np.sqrt(abs(mask)) * white
         return abs(fft.rfft(masked) / period.rate) ** 2 if resolved else None, totals
 
+    def hidden(
+        self, signal: np.ndarray, shifts: np.ndarray, curves: tuple[np.ndarray, Curves] | None
+    ) -> Float[np.ndarray, "curve shift"]:
+        """Return what short gaps take from ⟨h|h⟩, at each shift and for each of `Curves.principal`."""
+        period, amounts = self.period, np.ones((1, 1)) if curves is None else curves[0]
+        total = np.zeros((len(amounts), len(shifts)))
+        if not self._shapes:
+            return total
+        # The analytic signal, because a sharp cut of the real one would leak its negative frequencies.
+        series, margin = fft.ifft(signal, period.samples), math.ceil(abs(shifts).max() * period.rate)
+        for shapes in self._shapes:
+            frequencies, size = shapes.frequencies, round(shapes.duration * period.rate)
+            offset = (shapes.times[0] - period.start) * period.rate
+            whole, spare = round(offset), self.data.whitening.order // 2
+            # A shift that is longer than the shapes' zeros would wrap, so those take a cut of their own.
+            steps = np.rint(shifts * period.rate / spare).astype(int) * spare * (margin > spare // 2)
+            for step in np.unique(steps):
+                indices = whole - step + np.arange(size)
+                cut = np.where((indices >= 0) & (indices < len(series)), series.take(indices, mode="clip"), 0)
+                spectrum = fft.fft(cut)[shapes.first_bin :][: len(frequencies)] / shapes.duration
+                factors = spectrum * (1 if curves is None else curves[1].at(frequencies))
+                for n in np.flatnonzero(steps == step):
+                    delay = shifts[n] - (step + offset - whole) / period.rate
+                    turned = np.atleast_2d(factors * np.exp(-1j * math.tau * delay * frequencies))
+                    products = turned.conj() @ shapes.values.T
+                    gram = products.conj() @ products.T
+                    total[:, n] += np.sum((amounts @ gram) * amounts.conj(), axis=1).real
+        return total
+
+    @functools.cached_property
+    def _shapes(self) -> list[SFTs]:
+        """The overwhitened shapes of each bridge in this period."""
+        start, end = self.period.start, self.period.start + self.period.duration
+        near = [one for one in self.data.bridges if one.gaps.reach[0] < end and one.gaps.reach[1] > start]
+        return [replace(one, values=one.values.astype(complex)) for one in map(Bridge.overwhitened, near)]
+
     def _whitened(self, series: np.ndarray, epoch: Filter, margin: float) -> tuple[slice, np.ndarray]:
         """Return the samples within ``margin`` seconds of a filter's mask, and W h there."""
-        whitening, period = self._data.whitening, self.period
+        whitening, period = self.data.whitening, self.period
         tail, order = MASK_TAIL * whitening.edge + margin, whitening.order
         ends = np.array([epoch.intervals[0][0] - tail, epoch.intervals[-1][1] + tail])
         first, stop = np.clip(np.ceil((ends - period.start) * period.rate).astype(int), 0, len(series))
@@ -102,13 +143,13 @@ class GappedPeriod:
         return slice(first, stop), fftconvolve(around, taps[: 2 * order + 1], "valid")
 
     def _near_edges(self, times: np.ndarray, epoch: Filter, margin: float) -> np.ndarray:
-        reach, near = MASK_TAIL * self._data.whitening.edge + margin, np.zeros(len(times), bool)
+        reach, near = MASK_TAIL * self.data.whitening.edge + margin, np.zeros(len(times), bool)
         for edge in np.ravel(epoch.intervals):
             near[slice(*np.searchsorted(times, [edge - reach, edge + reach]))] = True
         return np.flatnonzero(near)
 
     def _mask(self, times: np.ndarray, epoch: Filter) -> np.ndarray:
-        whitening, mask = self._data.whitening, np.zeros(len(times))
+        whitening, mask = self.data.whitening, np.zeros(len(times))
         tail = MASK_TAIL * whitening.edge
         for start, end in epoch.intervals:
             mask[slice(*np.searchsorted(times, [start, end]))] += 1

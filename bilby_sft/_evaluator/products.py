@@ -31,8 +31,10 @@ def products_of(resolved: Resolved, scale: float, factors: Pair | None) -> Produ
         weights[range(count), range(count)] = reading.weights.own
         for (a, b), weight in reading.weights.pairs.items():
             weights[a, b], weights[b, a] = _complex(weight), _complex(weight).conj()
-        # A gap edge's correction is known for the whole signal alone, so all its parts take the same share.
+        # A gap's correction is known for the whole signal alone, so all its parts take the same share.
         plain, corrected = reading.weights.power(reading.signal)[nodes // 2], reading.power[nodes // 2]
+        if reading.hidden is not None:
+            corrected = corrected - reading.hidden.by_bin
         share = np.divide(corrected, plain, out=np.ones(bins), where=abs(plain) > 1e-12 * abs(plain).max())
         data.append(parts * _complex(reading.strain)[:, None])
         power.append(np.einsum("apf,bqf,abf->apbqf", parts, parts.conj(), weights[:, :, nodes // 2] * share))

@@ -139,7 +139,9 @@ class UntrackedSum(DirectSum):
         if self._source is None or not _same(self._source, source):
             self._source, self._made = dict(source), {}
 
-    def _terms(self, template: Template, shifts: np.ndarray, curve: int | None) -> list[Terms] | None:
+    def _terms(
+        self, template: Template, shifts: np.ndarray, curve: int | None, marginalised: bool
+    ) -> list[Terms] | None:
         self._take(template.source)
         terms, probed = [], self._request.curves is not None and curve is None
         if probed:
@@ -151,7 +153,8 @@ class UntrackedSum(DirectSum):
                     placed if placed and detector.gapped else (self._own, self._make(self._own.samples))
                 )
                 data = self._data_on(index, period)
-                terms.append(self._products(self._signal(index, template, data, made, curve), data, shifts))
+                signal = self._signal(index, template, data, made, curve)
+                terms.append(self._products(index, signal, data, shifts, marginalised))
         except Failed:
             return None
         if not probed:

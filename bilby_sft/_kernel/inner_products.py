@@ -22,6 +22,7 @@ from .._marginalise.protocol import Integrands
 from .._tables.tables import Tables
 from .._xla.arithmetic import stored
 from .._xla.pairs import Pair, cycles_of, phasor
+from .bridges import Hidden, hidden
 from .gap_edges import correction_at_nodes
 
 
@@ -46,12 +47,15 @@ class Reading(NamedTuple):
     strain: Pair  # conj(D), likewise
     weights: Weights
     power: Float[Array, "node bin"]  # each bin's share of ⟨h|h⟩, with the gap edges' corrections
+    hidden: Hidden | None = None  # what short gaps take from that
 
 
 def holds(tables: Tables, times: Float[Array, "harmonic frequency"]) -> Bool[Array, ""]:
     """Return whether the windows allow for a track's slope, and the SFTs along it were made."""
     times = times[:, : len(tables.frequencies)]
     placed = tables.strain.holds(times)
+    if tables.avoided is not None:
+        placed &= ((times < tables.avoided[:, :1]) | (times > tables.avoided[:, 1:])).all(0)
     return jnp.all(placed[:, 1:] & placed[:, :-1] & (jnp.abs(jnp.diff(times)) <= tables.largest_step))
 
 
@@ -59,17 +63,25 @@ def integrands(readings: Sequence[Reading]) -> Integrands:
     """Return each detector's products, summed over the harmonics."""
     data = [(reading.signal * reading.strain).sum(0) for reading in readings]
     power = jnp.stack([reading.power for reading in readings], axis=1)
-    return Integrands(jax.tree.map(lambda *parts: jnp.stack(parts), *data), power)
+    return Integrands(jax.tree.map(lambda *parts: jnp.stack(parts), *data), power, _hidden(readings))
 
 
 def totals(readings: Sequence[Reading]) -> Integrands:
     """Return `integrands` summed into one bin. One loop makes all the sums, so it reads each SFT once."""
-    terms, structure = jax.tree.flatten([integrands([reading]) for reading in readings])
+    terms, structure = jax.tree.flatten([integrands([reading._replace(hidden=None)]) for reading in readings])
     sums = jax.lax.reduce(
         [term.ravel() for term in terms], [0.0] * len(terms), lambda a, b: list(map(jnp.add, a, b)), (0,)
     )
     sums = [total.reshape((1,) * term.ndim) for total, term in zip(sums, terms, strict=True)]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-2), *jax.tree.unflatten(structure, sums))
+    joined = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts, axis=-2), *jax.tree.unflatten(structure, sums)
+    )
+    return joined._replace(hidden=_hidden(readings))
+
+
+def _hidden(readings: Sequence[Reading]) -> Float[Array, "curve shift detector"] | None:
+    totals = [reading.hidden.totals for reading in readings if reading.hidden is not None]
+    return jnp.stack(totals, axis=-1) if totals else None
 
 
 def read(tables: Tables, signals: Sequence[Pair], times: Float[Array, "harmonic frequency"]) -> list[Reading]:
@@ -99,7 +111,8 @@ def read(tables: Tables, signals: Sequence[Pair], times: Float[Array, "harmonic 
                 own = slice(first, first + edge.bins)
                 total, first = total + correction_at_nodes(edge, n, whole[:, own], times[:, own]), own.stop
             power = with_sum(stored(power), total)
-        readings.append(Reading(signal, _conjugate(columns, n), varying, power))
+        lost = None if tables.bridges is None else hidden(tables.bridges, n, signal, placed)
+        readings.append(Reading(signal, _conjugate(columns, n), varying, power, lost))
     return readings
 
 

@@ -27,7 +27,10 @@ class CurveSum:
     def expand(self, integrands: Integrands) -> Integrands:
         data = (self.factors * integrands.data[..., None, :, :]).sum(-2)
         power = (self.factors.power()[:, None] * integrands.power[..., None, :, :, :]).sum((-2, -1))
-        return Integrands(data[..., None, :], power[..., None, None])
+        hidden = (
+            None if integrands.hidden is None else integrands.hidden[..., 1:, None, :, :].sum(-1)[..., None]
+        )
+        return Integrands(data[..., None, :], power[..., None, None], hidden)
 
     def log_weights(self, jitter: Any) -> float:
         return -math.log(len(self.factors.real))
@@ -35,7 +38,8 @@ class CurveSum:
     def pick(self, integrands: Integrands, index: int) -> Integrands:
         """Return the integrands with one of the curves applied."""
         factor = self.factors[index]
-        return Integrands(integrands.data * factor, integrands.power * factor.power())
+        hidden = None if integrands.hidden is None else integrands.hidden[1:][index][None]
+        return Integrands(integrands.data * factor, integrands.power * factor.power(), hidden)
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,18 @@ class Integrands(NamedTuple):
 
     data: Pair  # (..., detector, bin): h·conj(4 d / S) df, whose real part sums to ⟨d|h⟩
     power: Any  # (..., node, detector, bin): sums to ⟨h|h⟩, with the merger at each time-shift node
+    # (..., curve, shift, detector): what short gaps take from that sum, at each marginalised time. The first
+    # curve is no calibration error, and any others are the marginalised ones.
+    hidden: Any = None
 
     def totals(self) -> tuple[Pair, Any]:
         """Return the network's complex ⟨d|h⟩, and its ⟨h|h⟩ with no shift in time."""
-        power = self.power.sum((-2, -1))
-        return self.data.sum((-2, -1)), power[..., power.shape[-1] // 2]
+        return self.data.sum((-2, -1)), self.powers().sum(-1)
+
+    def powers(self) -> Any:
+        """Return each detector's ⟨h|h⟩ with no shift in time."""
+        power = self.power[..., self.power.shape[-3] // 2, :, :].sum(-1)
+        return power if self.hidden is None else power - self.hidden[..., 0, self.hidden.shape[-2] // 2, :]
 
 
 class GridSum(Protocol):

@@ -42,6 +42,8 @@ class TimeSum:
         batch, bins = data.real.shape[:-1], data.real.shape[-1]
         overlap = self.shifts(data.map(lambda part: part.reshape(-1, bins)))
         power = power if self.from_nodes is None else power @ self.from_nodes
+        if integrands.hidden is not None:
+            power = power - integrands.hidden[..., 0, :, :].sum(-1)
         return Integrands(
             overlap.map(lambda part: part.reshape(*batch, -1, 1, 1)), power[..., None, None, None]
         )

@@ -130,6 +130,10 @@ def _memory(request: Request, plan: Plan, nodes: int) -> dict[str, float]:
     # A gap edge's correction is made from arrays of its own size, of which about three are alive at once.
     corrections = [edge.size(nodes) for edge in plan.gap_edges]
     needs[times] += sum(corrections) + 3 * max(corrections, default=0.0)
+    if plan.bridges:
+        kept, made = np.transpose([bridge.sizes() for bridge in plan.bridges])
+        advice = "Much of it is for short gaps. Pass priors with a narrower geocent_time and chirp_mass"
+        needs[advice] = kept.sum() + made.max() + 32 * len(plan.bridge_nodes) * bins
     models = [detector.calibration for detector in detectors]
     models += request.curves.curves.values() if request.curves else []
     curves = sum(len(model.values) for model in models if isinstance(model, Curves))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
 
+from .._data.bridges import Gaps
 from .._sft.band import Band
+from .bridges import BridgePlan
 from .envelope import Envelope
 from .gap_edges import EdgePlan
 
@@ -21,6 +23,11 @@ class Plan:
     # Time shifts at which ⟨h|h⟩ is computed, in s. None for stationary noise, where it is the same at all.
     shift_nodes: Float[np.ndarray, "node"] | None = None
     gap_edges: tuple[EdgePlan, ...] = ()  # those near the merger, where ⟨h|h⟩ needs a correction
+    bridges: tuple[BridgePlan, ...] = ()
+    avoided: tuple[Gaps, ...] = ()  # bridges that have no tables, so that no track may come near them
+    # The time shifts at which what they hide is wanted, and those from which it is interpolated, in s.
+    bridge_shifts: Float[np.ndarray, "shift"] = field(default_factory=lambda: np.zeros(1))
+    bridge_nodes: Float[np.ndarray, "node"] = field(default_factory=lambda: np.zeros(1))
 
     @property
     def frequencies(self) -> Float[np.ndarray, "bin"]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from .._data.gapped import GappedData
+from . import bridges
 from .bands import choose_bands
 from .cost import check_cost
 from .envelope import Envelope, envelope_of, longest_lag
@@ -32,6 +34,7 @@ def make_plan(request: Request) -> Plan:
     check_cost(request, plan, 2 * count + 1 if gapped else 0)
     if not gapped:
         return plan
+    plan = _with_bridges(request, plan, gapped, delay)
     curves = request.curves is not None
     mergers = request.mergers[0] - request.timing_margin, request.mergers[1] + request.timing_margin
     edges = plan_gap_edges(gapped, envelope, plan.bands, mergers, request.accuracy, curves)
@@ -43,6 +46,7 @@ def make_plan(request: Request) -> Plan:
             shift, times = request.timing_margin + delay, np.array([one.edge.time for one in edges])
             distance = np.maximum(mergers[0] - times, times - mergers[1]).min()
             count = max(2, math.ceil(shift / max(2 * node_spacing(edges), distance / 20)))
+    if edges or plan.bridges:
         check_cost(request, plan, 2 * count + 1)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1))
 
@@ -59,6 +63,23 @@ def plan_without_track(request: Request) -> Plan:
     count = max(count, 2) if count else 0
     check_cost(request, plan, 2 * count + 1 if gapped else 0)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1)) if gapped else plan
+
+
+def _with_bridges(request: Request, plan: Plan, gapped: Mapping[int, GappedData], delay: float) -> Plan:
+    reached = bridges.plan_bridges(gapped, plan.envelope, plan.bands)
+    if not request.timing_margin:  # a caller that shifts templates itself has no direct sum
+        reached, avoided = bridges.affordable(reached)
+        plan = replace(plan, avoided=avoided)
+    if not reached:
+        return plan
+    spacing = min(bridges.node_spacing(one, gapped[one.detector], plan.envelope) for one in reached)
+    shifts = request.times.shifts if request.times else np.zeros(1)
+    if request.timing_margin:
+        shift = request.timing_margin + delay
+        shifts = np.linspace(-shift, shift, 2 * max(math.ceil(shift / spacing), 2) + 1)
+    return replace(
+        plan, bridges=reached, bridge_shifts=shifts, bridge_nodes=bridges.nodes_for(shifts, spacing)
+    )
 
 
 def _plan_bands(request: Request) -> tuple[Plan, float]:

@@ -30,39 +30,54 @@ def restrict(spectrum: SFTs, low: float, high: float) -> SFTs:
 
 
 class Series:
-    """The periodic series that has one given transform, at any times.
+    """The periodic series that have the given transforms, at any times. All start together.
 
     It is a non-uniform FFT with a Gaussian kernel (Greengard & Lee, SIAM Review 46, 443).
     """
 
     def __init__(self, spectrum: SFTs) -> None:
-        (values,) = spectrum.values
-        centre = len(values) // 2
-        size = fft.next_fast_len(max(2 * len(values), 4 * _TAPS))
+        values, count = spectrum.values, spectrum.values.shape[1]
+        centre, size = count // 2, fft.next_fast_len(max(2 * count, 4 * _TAPS))
         self._variance = 2 * _TAPS / (3 * math.pi)  # of the kernel, in grid steps
-        offsets = (np.arange(len(values)) - centre) * (2 * math.pi / size)
+        offsets = (np.arange(count) - centre) * (2 * math.pi / size)
         values = values * np.exp(self._variance / 2 * offsets**2)
-        grid = np.zeros(size, complex)
-        grid[: len(values) - centre] = values[centre:]
-        grid[size - centre :] = values[:centre]
+        grid = np.zeros((len(values), size), complex)
+        grid[:, : count - centre] = values[:, centre:]
+        grid[:, size - centre :] = values[:, :centre]
         self._grid = fft.ifft(grid, norm="forward", overwrite_x=True)
         self._scale = 1 / (spectrum.duration * math.sqrt(2 * math.pi * self._variance))
         self._rate = size / spectrum.duration
         self._carrier = (spectrum.first_bin + centre) / spectrum.duration
         self._start = spectrum.times[0]
 
-    def __call__(self, times: Float[np.ndarray, "n"]) -> Complex[np.ndarray, "n"]:
+    def __call__(self, times: Float[np.ndarray, "n"]) -> Complex[np.ndarray, "series n"]:
         position = (times - self._start) * self._rate
         below = np.floor(position).astype(int)
-        total = np.zeros(len(times), complex)
+        total = np.zeros((len(self._grid), len(times)), complex)
         for tap in range(1 - _TAPS, _TAPS + 1):
             weight = np.exp((below + tap - position) ** 2 / (-2 * self._variance))
-            total += weight * self._grid[(below + tap) % len(self._grid)]
+            total += weight * self._grid.take((below + tap) % self._grid.shape[1], axis=1)
         return total * self._scale * np.exp(2j * math.pi * self._carrier * (times - self._start))
 
 
 def short_transforms(spectrum: SFTs, band: Band, slots: range) -> Iterator[SFTs]:
     """Yield, in batches, the band's SFTs centred on the times ``slot * band.hop``."""
+    for batch, (values,) in _transforms(spectrum, band, slots):
+        yield SFTs(values, np.array(batch) * band.hop, band.duration, band.first_bin)
+
+
+def in_absolute_time(
+    spectra: SFTs, band: Band, slots: range
+) -> Iterator[tuple[int, Complex[np.ndarray, "series slot bin"]]]:
+    """Yield a first slot and SFTs with their phases counted from time zero, so that they can be blended."""
+    turns = np.exp(-2j * np.pi * np.arange(band.hops) / band.hops)
+    for batch, values in _transforms(spectra, band, slots):
+        yield batch[0], values * turns[np.outer(batch, band.first_bin + np.arange(band.bins)) % band.hops]
+
+
+def _transforms(
+    spectrum: SFTs, band: Band, slots: range
+) -> Iterator[tuple[range, Complex[np.ndarray, "series slot bin"]]]:
     part = restrict(spectrum, *band.support)
     series = Series(
         SFTs(part.values * band.share(part.frequencies), part.times, part.duration, part.first_bin)
@@ -72,15 +87,14 @@ def short_transforms(spectrum: SFTs, band: Band, slots: range) -> Iterator[SFTs]
     interval = band.duration / size
     window = band.window(np.arange(-size, size) * interval) * interval
     columns = (band.first_bin + np.arange(band.bins)) % size
-    rows = max(1, _BATCH // size)
+    rows = max(1, _BATCH // (size * len(part.values)))
     for start in range(0, len(slots), rows):
         batch = slots[start : start + rows]
         samples = series(np.arange(batch[0] * step - size, batch[-1] * step + size) * interval)
-        frames = sliding_window_view(samples, 2 * size)[::step]
+        frames = sliding_window_view(samples, 2 * size, axis=1)[:, ::step]
         # The window is longer than the duration, so its halves fold onto each other.
-        folded = frames[:, :size] * window[:size] + frames[:, size:] * window[size:]
-        values = fft.fft(folded, overwrite_x=True)[:, columns]
-        yield SFTs(values, np.array(batch) * band.hop, band.duration, band.first_bin)
+        folded = frames[..., :size] * window[:size] + frames[..., size:] * window[size:]
+        yield batch, fft.fft(folded, overwrite_x=True)[..., columns]
 
 
 def bin_weights(weights: SFTs, band: Band) -> Float[np.ndarray, "bin"]:

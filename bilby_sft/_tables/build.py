@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -10,9 +10,8 @@ from jaxtyping import Float
 from .._data.protocol import Data
 from .._planning.plan import Plan
 from .._progress import progress_bar
-from .._sft.band import Band
 from .._sft.container import SFTs
-from .._sft.transform import bin_weights, release_plans, restrict, short_transforms
+from .._sft.transform import bin_weights, in_absolute_time, release_plans, restrict
 from .edge_correction import EdgeCorrection
 from .table import Extent, Table, per_bin
 from .tables import GapEdges, Tables
@@ -84,27 +83,19 @@ def build_tables(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Tables:
     nodes = np.zeros(1) if plan.shift_nodes is None else plan.shift_nodes
     corrections = tuple(EdgeCorrection.of(edge, nodes) for edge in plan.gap_edges)
     edges = GapEdges(softened, corrections, plan.template_frequencies) if softened else None
+    margins = np.outer([-1, 1], per_bin(plan.bands, [band.half_span for band in plan.bands]))
+    avoided = np.array([gaps.reach for gaps in plan.avoided])[..., None] + margins if plan.avoided else None
+    steps = _largest_steps(plan)
     return Tables(
-        plan.frequencies, np.array(scale), strain, weights, varying, nodes, lags, _largest_steps(plan), edges
+        plan.frequencies, np.array(scale), strain, weights, varying, nodes, lags, steps, edges, avoided
     )
 
 
 def _fill(table: Table, extent: Extent, index: int, detector: int, spectrum: SFTs, unit: float) -> None:
     band = extent.bands[index]
-    for first_slot, values in _in_absolute_time(spectrum, band, extent.slots(index)):
+    for first_slot, (values,) in in_absolute_time(spectrum, band, extent.slots(index)):
         for part, column in (values.real, 2 * detector), (values.imag, 2 * detector + 1):
             table.fill(extent, index, first_slot, column, part * (unit / band.duration))
-
-
-def _in_absolute_time(spectrum: SFTs, band: Band, slots: range) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield batches of SFTs with their phases counted from time zero, so that neighbours can be blended."""
-    turns = np.exp(-2j * np.pi * np.arange(band.hops) / band.hops)
-    for sfts in short_transforms(spectrum, band, slots):
-        batch = np.rint(sfts.times / band.hop).astype(int)
-        yield (
-            batch[0],
-            sfts.values * turns[np.outer(batch, band.first_bin + np.arange(band.bins)) % band.hops],
-        )
 
 
 def _largest_steps(plan: Plan) -> Float[np.ndarray, "bin-1"]:

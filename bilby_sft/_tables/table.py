@@ -79,17 +79,25 @@ class Table:
 
     def read(self, times: Float[Array, "... bin"]) -> list[Float[Array, "... bin"]]:
         """Return each column, blended from the slots nearest to one time per bin."""
+        weights, rows = self._nearest(times)
+        return [
+            functools.reduce(jnp.add, (w * row[..., column] for w, row in zip(weights, rows, strict=True)))
+            for column in range(self.values.shape[1])
+        ]
+
+    def read_rows(self, times: Float[Array, "... bin"]) -> Float[Array, "... bin column"]:
+        """Return the same as one array, which suits many columns."""
+        weights, rows = self._nearest(times)
+        return functools.reduce(jnp.add, (w[..., None] * row for w, row in zip(weights, rows, strict=True)))
+
+    def _nearest(self, times: Float[Array, "... bin"]) -> tuple[tuple[Array, ...], list[Array]]:
         position = jnp.clip(times * self.rate - self.offset, 0, self.length - 1e-6)
         whole = jnp.floor(position)
         part = position - whole
         # A quadratic B-spline: its weights sum to one, so the window's top stays flat.
         weights = (0.5 * (1 - part) ** 2, 0.5 + part * (1 - part), 0.5 * part**2)
         first = whole.astype(jnp.int32) + self.start
-        rows = [gather(self.values, first + tap) for tap in range(BLEND)]
-        return [
-            functools.reduce(jnp.add, (w * row[..., column] for w, row in zip(weights, rows, strict=True)))
-            for column in range(self.values.shape[1])
-        ]
+        return weights, [gather(self.values, first + tap) for tap in range(BLEND)]
 
 
 def per_bin(bands: Sequence[Band], values: Sequence[float]) -> Float[np.ndarray, "bin"]:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .bridges import Bridges
 from .edge_correction import EdgeCorrection
 from .table import Table
 
@@ -35,6 +36,8 @@ class Tables:
     lags: Table | None  # SFTs of 4 / S, for the overlap of two harmonics at one frequency
     largest_step: Float[np.ndarray, "bin-1"]  # in a track's time from one bin to the next, s
     gap_edges: GapEdges | None
+    avoided: Float[np.ndarray, "gap 2 bin"] | None  # the times between which no track may pass
+    bridges: Bridges | None = None  # short gaps that the prior's templates reach
 
     @property
     def template_frequencies(self) -> Float[np.ndarray, "frequency"]:

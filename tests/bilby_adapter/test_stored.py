@@ -83,7 +83,7 @@ def test_geometry_switches_and_calibration_are_kept(model):
         (lambda data: data[:30], "truncated"),
         (lambda data: b"", "truncated"),
         (lambda data: data + b"\0", "altered"),
-        (lambda data: data.replace(b"version 1", b"version 2", 1), "Upgrade"),
+        (lambda data: data.replace(b"version 1", b"version 3", 1), "Upgrade"),
         (lambda data: data[archive.HEADER_SIZE :], "not written by"),
     ],
 )

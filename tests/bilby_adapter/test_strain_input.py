@@ -16,7 +16,7 @@ from bilby_sft import SFTInterferometer
 from bilby_sft._bilby.detectors import noise_log_likelihood
 from bilby_sft._bilby.watch import data_state
 
-SCENE = Scene(12.0, 32.0, 512.0, 20.0, 200.0, distance=500.0)
+SCENE = Scene(12.0, 32.0, 512.0, 20.0, 200.0, distance=500.0, bridging=True)
 NOISE = SCENE.series(SCENE.noise(0))
 TIMES = np.arange(len(NOISE)) / SCENE.rate
 # A line at 60 Hz. It is tapered, so that it does not leak out of the notch.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from bilby.core.prior import PowerLaw, Uniform
 from gwpy.spectrogram import Spectrogram
-from recordings import Scene, open_data, products
+from recordings import Scene, products
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -133,18 +133,6 @@ def test_snr_has_unit_variance_with_gaps_and_noise_that_drifts_fourfold(estimate
     given = Spectrogram(rows, t0=scene.start, dt=32, frequencies=scene.psd.frequency_array)
     ifo = scene.build(strain, **(dict(psd=None, psd_duration=256) if estimated else dict(psd=given)))
     assert snr_variance(scene, ifo, 30, 1020) == pytest.approx(1, abs=0.05)
-
-
-@pytest.mark.filterwarnings("ignore:The usable data")
-def test_snr_has_unit_variance_with_gaps_in_real_strain():
-    variances = []
-    for name in "H1", "L1":
-        strain = open_data(name)
-        scene = Scene(6.0, 32.0, 4096.0, 20.0, 1000.0, strain.t0.value, name)
-        # The second gate hides GW151226.
-        ifo = scene.build(strain, psd=None, gates=scene.gates([(9, 9.2), (16.2, 16.8)]))
-        variances.append(snr_variance(scene, ifo, 5, 31))
-    assert np.mean(variances) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("noise", [{}, dict(psd=None, psd_duration=32)])

@@ -194,9 +194,11 @@ def in_worker(queue, likelihood, point):
 
 @pytest.mark.filterwarnings("ignore:os.fork")
 def test_gradient_plot_and_forked_worker_follow_the_likelihood():
-    scene = scene_of(approximant="IMRPhenomT", distance=300.0)
-    gaps, point = gap(scene, 0.0), {**scene.truth, "phase": 1.1}
+    scene = scene_of(approximant="IMRPhenomT", distance=300.0, bridging=True)
+    gaps, point = [(39.8, 39.83), (40.25, 48.0)], {**scene.truth, "phase": 1.1}  # one is bridged, one masked
     likelihood = scene.likelihood(gated(scene, gaps))
+    plan = route_of(likelihood).analysis.evaluator.plan
+    assert plan.bridges and plan.gap_edges
 
     context = multiprocessing.get_context("fork")
     queue = context.Queue()
@@ -214,7 +216,9 @@ def test_gradient_plot_and_forked_worker_follow_the_likelihood():
 
     signal = scene.signal()
     _, optimal = plot.snr_growth(likelihood, scene.truth).axes[0].lines
-    assert optimal.get_ydata()[-1] ** 2 == pytest.approx(scene.direct(gaps)(signal, signal), rel=BOUND)
+    assert optimal.get_ydata()[-1] ** 2 == pytest.approx(
+        scene.dense(gaps[:1], end=40.25)(signal, signal), rel=BOUND
+    )
 
 
 def test_data_that_ends_two_seconds_after_a_long_signal_needs_no_patch():
