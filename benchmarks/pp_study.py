@@ -28,7 +28,7 @@ import bilby_sft
 INJECTIONS = {"bns": 100, "et-bns": 30}
 MODELS = {
     "true": "rotation, and the true drifting PSD",
-    "estimated": "rotation, and a running median PSD",
+    "estimated": "rotation, and an estimated PSD",
     "steady": "rotation, and the true PSD's mean over time",
     "frozen": "no rotation, and the true drifting PSD",
 }

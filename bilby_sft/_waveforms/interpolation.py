@@ -32,6 +32,7 @@ _ERROR = 0.007
 # Set-up tries steps of so many times the finest, and the finest gives this many nodes for each bin.
 _STRIDES, _FINEST = (1, 2, 3, 4, 6, 8, 12, 16, 24), 0.5
 _MOST_NODES = 1200
+_REACH = 2.5  # times the last bin. The nodes past it can meet a join in the model, so they are tried too.
 # In frequencies of the model: what interpolation costs for each bin, and what a second try adds to a call.
 _COST_PER_BIN, _COST_OF_RETRY = 0.1, 0.4
 # A whole cycle that is lost between each pair of nodes looks smooth. A probe this share of a step above one
@@ -58,7 +59,7 @@ class Nodes:
     @classmethod
     def finest(cls, bins: Float[np.ndarray, "bin"]) -> Nodes:
         steps = math.ceil(min(_FINEST * len(bins), _MOST_NODES))
-        return cls(bins.min(), (bins.max() ** _WARP - bins.min() ** _WARP) / steps, steps + 1)
+        return cls(bins.min(), ((_REACH * bins.max()) ** _WARP - bins.min() ** _WARP) / steps, steps + 1)
 
     def at(self, places: Any) -> Any:
         """Return the frequencies at some numbers of steps from the first node."""
@@ -194,7 +195,8 @@ class Interpolation:
         rows, errors, powers, smooth = self.flattening(binary, strain)
         accurate = (errors.sum() < self.tolerance**2 * powers.sum()) & smooth.all()
         first, orders = jnp.asarray(self.first), self.flattening.orders
-        slow: Any = stored(sum(gather(rows.T, first + n) * self.taps[n][:, None] for n in range(_TAPS))).T
+        total: Any = sum(gather(rows.T, first + n) * self.taps[n][:, None] for n in range(_TAPS))
+        slow = stored(total).T
         fast = post_newtonian.cycles(binary, roots, orders)
         if strain.real.shape[1] > 1:
             turn = stored(phasor(stored(fast)) * self.sizes)
