@@ -62,7 +62,7 @@ def register(interferometer: type) -> None:
         "_analysis.generator": {"DeferredGenerator": DeferredGenerator},
         **{name: {} for name in _TABLE_MODULES},
     }
-    vars(frequency_domain).update(_Feed=_Discarded, _Guard=_Discarded)
+    vars(frequency_domain).update(_Feed=_Discarded, _Guard=_Discarded, _Binned=_Discarded)
     vars(sampled).update(_Stretches=_Discarded)
     for name, classes in modules.items():
         module = sys.modules[f"bilby_sft.{name}"] = types.ModuleType(f"bilby_sft.{name}")
