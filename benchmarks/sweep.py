@@ -200,6 +200,7 @@ def row(model, records):
     made = [record for record in records if "mean" in record]
     worst = [f"{np.max([record[key] for record in made]):.2f}" for key in ("mean", "spread")]
     slow = [np.mean([record["slow"] for record in made if record["index"] % 2 == edge]) for edge in (0, 1)]
+    limits = [record["snr"] for record in made if not record["slow"]]
     bins = ", ".join(map(str, dict.fromkeys(record["bins"] for record in records)))
     return (
         model,
@@ -207,7 +208,7 @@ def row(model, records):
         len(made),
         len(records) - len(made),
         *worst,
-        " / ".join(f"{snr:.0f}" for snr in np.quantile([record["snr"] for record in made], [0, 0.5])),
+        " / ".join(f"{snr:.0f}" for snr in np.quantile(limits, [0, 0.1, 0.5])),
         *(f"{100 * share:.1f} %" for share in slow),
     )
 
@@ -215,7 +216,7 @@ def row(model, records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", nargs="+", default=MODELS, metavar="MODEL")
-    parser.add_argument("--points", type=int, default=500)
+    parser.add_argument("--points", type=int, default=200)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/sweep"))
     arguments = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")

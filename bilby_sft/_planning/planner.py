@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
@@ -38,6 +39,13 @@ def make_plan(request: Request) -> Plan:
     curves = request.curves is not None
     mergers = request.mergers[0] - request.timing_margin, request.mergers[1] + request.timing_margin
     edges = plan_gap_edges(gapped, envelope, plan.bands, mergers, request.accuracy, curves)
+    if edges and request.waveform.precessing:
+        warnings.warn(
+            "A long gap or an end of the data cuts a model that may precess near its merger. Its sidebands "
+            "cross that edge at other times, so ⟨h|h⟩ can be off by 4e-4. That matters above an SNR of about "
+            "30. Run bilby_sft.check_accuracy on the result.",
+            stacklevel=2,
+        )
     if edges:
         plan = replace(plan, gap_edges=edges)
         count = max(count, 2, math.ceil(shift / node_spacing(edges))) if shift else 0

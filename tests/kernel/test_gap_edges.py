@@ -68,6 +68,12 @@ def test_power_is_the_direct_sum_across_the_prior(chirp_mass, before, on, approx
         assert_power_is_direct(scene, likelihood, product, scene.truth | moved)
 
 
+def test_a_precessing_model_is_told_of_its_larger_error():
+    scene = scene_of(26.0, "IMRPhenomXP")
+    with pytest.warns(UserWarning, match="Its sidebands"):
+        scene.likelihood(gated(scene, gap(scene, 0.0)))
+
+
 def test_harmonics_overlap_rightly_when_only_the_merger_is_kept():
     scene = scene_of(7.5, "IMRPhenomXHM", mass_ratio=0.3)
     scene.truth.update(chi_1=0.9, chi_2=-0.9, theta_jn=1.2)
