@@ -4,6 +4,7 @@ taskset -c 0 python benchmarks/models.py [--models IMRPhenomXAS IMRPhenomXP/320 
 """
 
 import argparse
+import contextlib
 import copy
 import itertools
 import tempfile
@@ -99,7 +100,12 @@ def lal_alone(workload):
     generator = workload.generator()
     settings = lal_waveform(generator.waveform_arguments, workload.duration, 1024.0, True).prepare.settings
     evaluate = Sequence(settings, [None], np.geomspace(*workload.band, 20))
-    return lambda point: evaluate(source_of(generator, point))
+
+    def call(point):
+        with contextlib.suppress(RuntimeError):  # on so few frequencies, LAL fails for a rare source
+            evaluate(source_of(generator, point))
+
+    return call
 
 
 def cpu_seconds(calls, priors, rounds=4, count=25, budget=0.5):
