@@ -168,7 +168,7 @@ def production_row(model, name):
         band = workload.band
         ifo.calibration_model = bilby.gw.calibration.CubicSpline(f"recalib_{ifo.name}_", *band, n_points=10)
         priors.update(
-            bilby.gw.prior.CalibrationPriorDict.constant_uncertainty(0.05, 0.05, *band, 10, ifo.name)
+            bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(0.05, 0.05, *band, 10, ifo.name)
         )
     del priors["ra"], priors["dec"]
     priors.update(zenith=Sine(), azimuth=Uniform(0, 2 * np.pi))
