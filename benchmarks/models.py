@@ -7,8 +7,8 @@ import argparse
 import contextlib
 import copy
 import itertools
-import tempfile
 import time
+from unittest import mock
 
 import bilby
 import numpy as np
@@ -174,9 +174,11 @@ def production_row(model, name):
     priors.update(zenith=Sine(), azimuth=Uniform(0, 2 * np.pi))
     options = dict(time_marginalization=True, distance_marginalization=True, reference_frame="H1L1")
     sampled, highest = copy.copy(priors), max((m for _, m in higher_modes(workload.approximant)), default=2)
-    with tempfile.TemporaryDirectory() as folder:
-        options["distance_marginalization_lookup_table"] = f"{folder}/table.npz"
-        ours = SFTLikelihood(interferometers, workload.generator(), priors=sampled, **options)
+    ours = SFTLikelihood(interferometers, workload.generator(), priors=sampled, **options)
+    # bilby takes many minutes to fill its table of distances. Its values do not change the time of a call.
+    empty = {"lookup_table": np.zeros((400, 800))}
+    kind = bilby.gw.GravitationalWaveTransient
+    with mock.patch.object(kind, "load_lookup_table", lambda *_: empty):
         peer = multiband(workload, interferometers, copy.copy(priors), highest_mode=highest, **options)
     seconds, other = cpu_seconds([ours.log_likelihood_ratio, peer.log_likelihood_ratio], sampled)
     bins = ours.meta_data["bilby_sft"]["bins"]
