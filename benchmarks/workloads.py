@@ -38,7 +38,7 @@ class Workload:
 
     def generator(self, model=None):
         tidal = "lambda_1" in self.source
-        if model is None and self.approximant == "IMRPhenomT":
+        if model is None and self.approximant in ("IMRPhenomT", "IMRPhenomTHM"):
             model = bilby_sft.source.phenomt_binary_black_hole
         elif model is None:
             model = (

@@ -34,7 +34,7 @@ def phenomt_binary_black_hole(
     phase: float,
     **kwargs: Any,
 ) -> dict[str, np.ndarray] | None:
-    """IMRPhenomT, with the arguments and conventions of ``bilby.gw.source.lal_binary_black_hole``.
+    """IMRPhenomT or IMRPhenomTHM, with the conventions of ``bilby.gw.source.lal_binary_black_hole``.
 
     This is the Fourier transform of the continuous signal, so it does not alias at any sampling rate.
 
@@ -54,7 +54,8 @@ def phenomt_binary_black_hole(
         The inclination, and the orbital phase at the reference frequency, in rad.
     kwargs: dict
         ``reference_frequency`` (50 Hz), ``minimum_frequency`` (20 Hz), ``maximum_frequency``,
-        ``catch_waveform_errors``, ``waveform_approximant`` and ``mode_array``. The ``pn_*_order``
+        ``catch_waveform_errors``, ``waveform_approximant`` ("IMRPhenomT", or "IMRPhenomTHM") and
+        ``mode_array``, which for IMRPhenomTHM lists each sign of m as in LAL. The ``pn_*_order``
         arguments are accepted and, as in LAL, have no effect.
 
     Returns

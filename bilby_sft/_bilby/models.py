@@ -55,7 +55,7 @@ def sparse_waveform(generator: WaveformGenerator, steady: bool = False) -> Wavef
             "bilby_sft.source.sparse_frequency_domain_model"
         )
     approximant = arguments.get("waveform_approximant", _LAL_SOURCES[model])
-    if approximant == black_holes.APPROXIMANT and model is source.lal_binary_black_hole:
+    if approximant in black_holes.APPROXIMANTS and model is source.lal_binary_black_hole:
         lal_itself = SourceOnGrid(model, dict(arguments))
         return dataclasses.replace(black_holes.phenomt_waveform(arguments), fallback=lal_itself)
     arguments = {**arguments, "waveform_approximant": lal_models.proper_name(approximant)}

@@ -1,27 +1,33 @@
-"""IMRPhenomT in physical units, with the arguments and conventions of bilby's ``lal_binary_black_hole``.
+"""IMRPhenomT and IMRPhenomTHM in physical units, with the conventions of bilby's ``lal_binary_black_hole``.
 
-It is the (2, ±2) mode of black holes with aligned spins, tested for mass ratios from 0.05 to 1.
+They are for black holes with aligned spins, and are tested for mass ratios from 0.05 to 1.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from lal import MRSUN_SI, MTSUN_SI, PC_SI
 
 from .._errors import UnphysicalError
 from .._log import logger
 from .._xla.arithmetic import stack
-from .._xla.pairs import phasor
+from .._xla.pairs import Pair, phasor
 from . import phenomt
 from .chirp import Chirp, Modes
+from .phenomt import higher
 from .protocol import Source
+from .spherical import harmonic
 from .time_domain import Model, TimeDomainWaveform
 
-APPROXIMANT = "IMRPhenomT"
+Multipoles = tuple[tuple[int, int], ...]
+
+APPROXIMANTS: dict[str, Multipoles] = {"IMRPhenomT": ((2, 2),), "IMRPhenomTHM": tuple(higher.FACTORS)}
 
 # Stationary phase is used until this many total masses, over η, before the peak. Later is cheaper, but
 # misses the tails of the joins between the model's regions.
@@ -30,6 +36,7 @@ _RETROGRADE = 1.5  # it ends earlier for negative spins, whose joins are sharper
 # Damping times kept of the ringdown, and the highest angular frequency kept, in 1/M.
 _DAMPING_TIMES = 11.0
 _HIGHEST_OMEGA = 2.0
+_OMEGA_PER_ORDER = 0.5  # each m above 2 adds this much
 # In-plane spin that counts as rounding.
 _LARGEST_IN_PLANE_SPIN = 1e-8
 
@@ -41,25 +48,32 @@ _IGNORED = {"pn_spin_order", "pn_tidal_order", "pn_phase_order", "pn_amplitude_o
 def phenomt_waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
     """Return the model for bilby's waveform arguments."""
     left = {key: value for key, value in arguments.items() if key not in _IGNORED and value is not None}
-    approximant = left.pop("waveform_approximant", APPROXIMANT)
-    if approximant != APPROXIMANT:
+    approximant = left.pop("waveform_approximant", "IMRPhenomT")
+    if approximant not in APPROXIMANTS:
         raise ValueError(
-            f"waveform_approximant is {approximant!r}, but this source model is {APPROXIMANT}. "
-            f"Set it to {APPROXIMANT!r}, or use bilby's lal_binary_black_hole."
+            f"waveform_approximant is {approximant!r}, but this source model makes {list(APPROXIMANTS)}. "
+            "Set it to one of those, or use bilby's lal_binary_black_hole."
         )
-    modes = {tuple(map(int, mode)) for mode in left.pop("mode_array", [(2, 2)])}
-    if not modes or modes - {(2, 2), (2, -2)}:
-        raise ValueError(f"mode_array is {sorted(modes)}, but {APPROXIMANT} has the (2, ±2) modes only.")
+    known = {(ell, sign * m) for ell, m in APPROXIMANTS[approximant] for sign in (1, -1)}
+    modes = {(int(ell), int(m)) for ell, m in left.pop("mode_array", known)}
+    if not modes or modes - known:
+        raise ValueError(f"mode_array is {sorted(modes)}, but {approximant} has only {sorted(known)}.")
+    # As in LAL, IMRPhenomT always has both signs of m, and IMRPhenomTHM only those that are listed.
+    chosen = tuple(sorted(known if approximant == "IMRPhenomT" else modes))
     band = float(left.pop("minimum_frequency", 20.0)), float(left.pop("maximum_frequency", math.inf))
     reference = float(left.pop("reference_frequency", 50.0)) or band[0]
     if not reference > 0:
         raise ValueError(f"reference_frequency is {reference} Hz, but it must be positive.")
     catch = bool(left.pop("catch_waveform_errors", False))
     if left:
-        logger.warning(f"{APPROXIMANT} does not use these waveform arguments: {left}")
-    return TimeDomainWaveform(
-        Model(_chirp, _NAMES, (("reference_frequency", reference),)), band, catch, _check
-    )
+        logger.warning(f"{approximant} does not use these waveform arguments: {left}")
+    model = Model(_chirp, _NAMES, (("reference_frequency", reference), ("modes", chosen)))
+    return TimeDomainWaveform(model, band, catch, _check, multipoles=_multipoles(chosen))
+
+
+def _multipoles(modes: Multipoles) -> Multipoles:
+    """Return one harmonic for each pair of modes ±m, with (2, 2) first."""
+    return tuple((ell, m) for ell, m in higher.FACTORS if (ell, m) in modes or (ell, -m) in modes)
 
 
 def _check(source: Source) -> None:
@@ -72,12 +86,17 @@ def _check(source: Source) -> None:
         # A zero spin has no direction, and bilby may give it a NaN tilt.
         if source[size] and not abs(source[size] * math.sin(source[tilt])) <= _LARGEST_IN_PLANE_SPIN:
             raise ValueError(
-                f"{tilt} is {source[tilt]} with {size} = {source[size]}, but {APPROXIMANT} has aligned spins "
+                f"{tilt} is {source[tilt]} with {size} = {source[size]}, but this model has aligned spins "
                 "only. Sample chi_1 and chi_2, or use a precessing model such as IMRPhenomXP."
             )
 
 
-def _forward_mode(model: Callable[[phenomt.Coefficients, Array], tuple[Array, ...]]) -> Callable:
+_coefficients = jax.jit(phenomt.coefficients)  # traced once; XLA then merges the three calls
+
+
+def _forward_mode(
+    model: Callable[[Any, Array], tuple[Array, ...]], solve: Callable[..., Any] = _coefficients
+) -> Callable:
     """Make a function of (η, δ, χ₁, χ₂) and of times from one of the coefficients and of each time alone.
 
     Its derivatives are taken forwards even under ``grad``. Backwards, the coefficients' scalar algebra
@@ -85,7 +104,7 @@ def _forward_mode(model: Callable[[phenomt.Coefficients, Array], tuple[Array, ..
     """
 
     def plain(binary: Array, times: Array) -> tuple[Array, ...]:
-        return model(_coefficients(*binary), times)
+        return model(solve(*binary), times)
 
     def jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
         def along(direction: Array) -> Any:
@@ -101,7 +120,6 @@ def _forward_mode(model: Callable[[phenomt.Coefficients, Array], tuple[Array, ..
     return function
 
 
-_coefficients = jax.jit(phenomt.coefficients)  # traced once; XLA then merges the three calls
 _whole = _forward_mode(lambda solved, times: phenomt.evaluate(solved, times)[:2])
 _inspiral = _forward_mode(lambda solved, times: phenomt.inspiral(solved, times)[:2])
 _constants = _forward_mode(
@@ -112,33 +130,75 @@ _constants = _forward_mode(
 )
 
 
-def _chirp(reference_frequency: float, **source: Array) -> Chirp:
+@functools.cache
+def _with_higher_modes(multipoles: Multipoles) -> tuple[Callable, Callable]:
+    """Return the like of `_whole` and `_inspiral`, with complex amplitudes and a row for each multipole."""
+    others = [mode for mode in multipoles if mode != (2, 2)]
+    solve = jax.jit(lambda *binary: higher.coefficients(binary, others))
+
+    def rows(dominant: phenomt.Mode, size: Pair, angle: Array) -> tuple[Array, ...]:
+        # The half of the signal at positive frequencies is the conjugate of h_lm.
+        first = dominant.amplitude, jnp.zeros_like(dominant.amplitude), dominant.phase
+        parts = zip(first, (size.real, -size.imag, angle), strict=True)
+        return tuple(jnp.vstack([one, rest]) if (2, 2) in multipoles else rest for one, rest in parts)
+
+    def whole(solved: higher.Higher, times: Array) -> tuple[Array, ...]:
+        dominant = phenomt.evaluate(solved.dominant, times)
+        return rows(dominant, *higher.evaluate(solved, dominant, times))
+
+    def inspiral(solved: higher.Higher, times: Array) -> tuple[Array, ...]:
+        dominant = phenomt.inspiral(solved.dominant, times)
+        return rows(dominant, *higher.inspiral(solved, dominant))
+
+    return _forward_mode(whole, solve), _forward_mode(inspiral, solve)
+
+
+def _chirp(reference_frequency: float, modes: Multipoles = ((2, -2), (2, 2)), **source: Array) -> Chirp:
     total = source["mass_1"] + source["mass_2"]
-    eta = source["mass_1"] * source["mass_2"] / total**2
+    eta, delta = source["mass_1"] * source["mass_2"] / total**2, (source["mass_1"] - source["mass_2"]) / total
     spins = [phasor(jnp.nan_to_num(source[f"tilt_{n}"]) / math.tau) * source[f"a_{n}"] for n in "12"]
     chi_1, chi_2 = (spin.real for spin in spins)
-    binary = stack([eta, (source["mass_1"] - source["mass_2"]) / total, chi_1, chi_2])
     chi_eff = (source["mass_1"] * chi_1 + source["mass_2"] * chi_2) / total
-    unit = total * MTSUN_SI
+    unit, multipoles = total * MTSUN_SI, _multipoles(modes)
+    binary, models = stack([eta, delta, chi_1, chi_2]), (_whole, _inspiral)
+    if multipoles != ((2, 2),):  # LAL puts the heavier body first, and does not turn the orbit for that
+        binary = jnp.where(delta < 0, stack([eta, -delta, chi_2, chi_1]), binary)
+        models = _with_higher_modes(multipoles)
 
     def in_seconds(model: Callable) -> Modes:
-        return lambda times: tuple(row[None] for row in model(binary, times / unit))
+        def harmonics(times: Array) -> tuple[Array, Array]:
+            *size, angle = map(jnp.atleast_2d, model(binary, times / unit))
+            return jax.lax.complex(*size) if len(size) > 1 else size[0], angle
+
+        return harmonics
 
     reference, damping_rate = _constants(binary, math.tau * reference_frequency * unit)
-    size = -math.sqrt(5 / (4 * math.pi)) * total * MRSUN_SI / (source["luminosity_distance"] * 1e6 * PC_SI)
+    size = total * MRSUN_SI / (source["luminosity_distance"] * 1e6 * PC_SI)
     # Under `jit` nothing can raise, so what `_check` refuses becomes NaN.
     physical = (source["mass_1"] > 0) & (source["mass_2"] > 0) & (source["luminosity_distance"] > 0)
     for spin in spins:
         physical &= (abs(spin.real) <= 1 + 1e-9) & (abs(spin.imag) <= 2 * _LARGEST_IN_PLANE_SPIN)
     size = jnp.where(physical, size, jnp.nan)
-    factor = (phasor((2 * source["phase"] - reference) / math.tau) * size).complex()
-    cosine = phasor(source["theta_jn"] / math.tau).real
+
+    # LAL's observer is at the azimuth π/2 − phase, and h_l,−m is (−1)^l times the conjugate of h_lm.
+    orders, half = np.array([m for _, m in multipoles]), phasor(source["theta_jn"] / (2 * math.tau))
+    factor = phasor(orders * (source["phase"] - math.pi / 2 - reference / 2) / math.tau) * size
+    factor *= Pair.of(np.conj([complex(higher.FACTORS[mode]) for mode in multipoles]))
+    up, down = (
+        stack(
+            [
+                s**ell * harmonic(ell, s * m, half.real, half.imag) * ((ell, s * m) in modes)
+                for ell, m in multipoles
+            ]
+        )
+        for s in (1, -1)
+    )
     return Chirp(
-        harmonics=in_seconds(_whole),
-        plus=factor * (1 + cosine**2) / 2,
-        cross=-1j * factor * cosine,
+        harmonics=in_seconds(models[0]),
+        plus=(factor * (up + down)).complex(),
+        cross=(factor * Pair(0.0, down - up)).complex(),
         inspiral_end=-_INSPIRAL_END * (1 + _RETROGRADE * jnp.minimum(chi_eff, 0) ** 2) / eta * unit,
         end=_DAMPING_TIMES / damping_rate * unit,
-        highest_frequency=_HIGHEST_OMEGA / (math.tau * unit),
-        inspiral=in_seconds(_inspiral),
+        highest_frequency=(_HIGHEST_OMEGA + _OMEGA_PER_ORDER * max(orders.max() - 2, 0)) / (math.tau * unit),
+        inspiral=in_seconds(models[1]),
     )

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-Modes = Callable[[Float[Array, "time"]], tuple[Float[Array, "harmonic time"], Float[Array, "harmonic time"]]]
+Modes = Callable[
+    [Float[Array, "time"]], tuple[Inexact[Array, "harmonic time"], Float[Array, "harmonic time"]]
+]
 
 
 class Chirp(NamedTuple):
@@ -18,7 +20,7 @@ class Chirp(NamedTuple):
     ----------
     harmonics
         A JAX function from times (s) to amplitudes and phases (rad), each with one row per harmonic.
-        Phases rise.
+        Phases rise. Amplitudes may be complex, if they change little in one cycle.
     plus, cross
         One complex factor per harmonic.
     inspiral_end

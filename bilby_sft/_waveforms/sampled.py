@@ -9,12 +9,13 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import i0
 
-from .._xla.arithmetic import horner, stored
+from .._xla.arithmetic import apart, gather, horner, stored
 from .._xla.fourier import FourierTransform
 from .._xla.pairs import Pair, phasor
 from .chirp import Chirp
@@ -34,7 +35,7 @@ _STEP_TERMS /= 2 * _STEP_TERMS.sum()
 _STEP_BANDWIDTH = 2.2
 # The Kaiser–Bessel kernel's width on the twice oversampled grid. Six gives 1e-5.
 _TAPS = 6
-_RADIX = 16
+_LONG = 512  # from this many samples on, a radix of 32 is faster than one of 16
 
 
 class Merger(NamedTuple):
@@ -48,18 +49,23 @@ class Merger(NamedTuple):
 
     def at(self, frequencies: Float[Array, "bin"]) -> Pair:
         """Return the transform, with one row per harmonic."""
-        size = self.grid.real.shape[-1]
+        parts, harmonics, size = self.grid.real.shape
         position = frequencies * (self.interval[:, None] * size)
         below = jnp.floor(position)
         between = 2 * (position - below) - 1
-        part, harmonic = np.ogrid[: len(self.interval), : self.top.shape[1]]
-        rows = ((part * self.top.shape[1] + harmonic) * size)[..., None].astype(np.int32)
-        flat = Pair(self.grid.real.ravel(), self.grid.imag.ravel())
-        total = Pair(0.0, 0.0)
-        for tap, terms in enumerate(_kernel_polynomials()):
-            index = rows + ((below.astype(jnp.int32) + (tap + 1 - _TAPS // 2)) % size)[:, None]
-            total += flat.take(index) * horner(terms, between)[:, None]
-        total *= phasor(-frequencies * self.centre[:, None])[:, None] * (frequencies < self.top[..., None])
+        # All harmonics share a place, so each tap reads one row. The grid is periodic, and repeats its start.
+        rows = jnp.concatenate([self.grid.real, self.grid.imag], axis=1).swapaxes(1, 2)
+        rows = stored(jnp.concatenate([rows, rows[:, :_TAPS]], axis=1).reshape(-1, 2 * harmonics))
+        first = below + (1 - _TAPS // 2)
+        first = jnp.clip(stored(first - size * jnp.floor(first / size)).astype(jnp.int32), 0, size)
+        first += np.arange(parts, dtype=np.int32)[:, None] * (size + _TAPS)
+        taps = [
+            gather(rows, first + tap) * stored(horner(terms, between))[..., None]
+            for tap, terms in enumerate(_kernel_polynomials())
+        ]
+        total = Pair(*jnp.split(apart(functools.reduce(jnp.add, taps)).swapaxes(1, 2), 2, axis=1))
+        shift = stored(phasor(-frequencies * self.centre[:, None]))
+        total *= shift[:, None] * (frequencies < self.top[..., None])
         return total[0] + total[1]
 
 
@@ -84,36 +90,46 @@ class _Parts(NamedTuple):
         return cls(start, opened, fade_start, fade_end, (fade_end - start) / samples, fine)
 
     def bands(self, inspiral: Inspiral, steps: Float[Array, "harmonic 2 ..."]) -> tuple[Array, Array]:
-        """Return both parts' tops and the load, from phase steps at the fade's middle and end."""
+        """Return both parts' tops and each harmonic's load, from phase steps at the fade's middle and end."""
         middle, late = steps.swapaxes(0, 1) / (math.tau * self.fine)
         widening = 2 * _STEP_BANDWIDTH / (self.fade_end - self.fade_start)
-        bottom = jnp.minimum(middle - widening, inspiral.end_frequency.min() / 3)
+        ends = inspiral.end_frequency[: len(steps)].reshape(-1, *[1] * (middle.ndim - 1))
+        bottom = jnp.minimum(middle - widening, ends / 3)
         top = jnp.maximum(middle + widening, late)
         # The coarse part ends halfway between its own content and that content's first image.
         tops = (top + bottom + 1 / self.coarse) / 2, jnp.broadcast_to(_FINE_TOP / self.fine, top.shape)
-        return jnp.stack(tops), ((top - bottom) * self.coarse).max(axis=0)
+        return jnp.stack(tops), (top - bottom) * self.coarse
 
 
-def fit_merger(chirp: Chirp, inspiral: Inspiral, samples: int) -> Merger:
-    """Transform what follows the inspiral, with ``samples`` (a multiple of 16) in each part."""
+def fit_merger(chirp: Chirp, inspiral: Inspiral, samples: int, harmonics: int | None = None) -> Merger:
+    """Transform what follows the inspiral of the first ``harmonics``, with ``samples`` in each part.
+
+    ``samples`` is a multiple of 32.
+    """
     at = _Parts.of(chirp, inspiral, samples)
     first, interval = jnp.stack([at.start, at.fade_start]), jnp.stack([at.coarse, at.fine])
     times = first[:, None] + interval[:, None] * np.arange(samples)
-    amplitude, phase = (values.reshape(-1, 2, samples) for values in stored(chirp.harmonics(times.ravel())))
+    size, phase = (rows[:harmonics] for rows in chirp.harmonics(times.ravel()))
+    amplitude, phase = jax.tree.map(
+        lambda values: values.reshape(-1, 2, samples),
+        stored((Pair.of(size) if jnp.iscomplexobj(size) else size, phase)),
+    )
 
     fade = _step(times, at.fade_start, at.fade_end)
     taper = jnp.where(np.array([[True], [False]]), _step(times, at.start, at.opened) * (1 - fade), fade)
     weight = stored(amplitude * taper * (interval[:, None] / _kernel_transform(samples)))
     signal = phasor(phase / math.tau) * weight
-    transform = FourierTransform.of(2 * samples, _RADIX, inputs=samples, origin=samples / 2)
+    transform = FourierTransform.of(
+        2 * samples, 16 if samples < _LONG else 32, inputs=samples, origin=samples / 2
+    )
     grid = transform(signal.map(lambda values: values.swapaxes(0, 1)))
     stride = int(_FADE * samples / 2)
     top, load = at.bands(inspiral, jnp.diff(phase[:, 1])[:, stride : 2 * stride + 1 : stride])
-    return Merger(grid, interval, first + interval * (samples / 2), top, load)
+    return Merger(grid, interval, first + interval * (samples / 2), top, load.max())
 
 
-def loads(chirp: Chirp, inspiral: Inspiral, samples: np.ndarray) -> Float[Array, "samples"]:
-    """Return the `Merger.load` that each number of samples would have."""
+def loads(chirp: Chirp, inspiral: Inspiral, samples: np.ndarray) -> Float[Array, "harmonic samples"]:
+    """Return the `Merger.load` that each harmonic and number of samples would have."""
     at = _Parts.of(chirp, inspiral, samples)
     times = jnp.stack([(at.fade_start + at.fade_end) / 2, at.fade_end])
     _, phase = chirp.harmonics(jnp.stack([times, times + at.fine]).ravel())

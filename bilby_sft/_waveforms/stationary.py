@@ -40,7 +40,8 @@ _DERIVATIVES = np.array(
 class Inspiral(NamedTuple):
     """Polynomials in x = (ln f − centre)·scale, one set per harmonic."""
 
-    powers: Float[Array, "3 harmonic term"]  # of amplitude (1/Hz), phase (cycles) and time (s)
+    # Of amplitude (1/Hz), phase (cycles), time (s), and the amplitude's imaginary part if it has one.
+    powers: Float[Array, "part harmonic term"]
     centre: Float[Array, "harmonic"]
     scale: Float[Array, "harmonic"]
     end_time: Float[Array, ""]  # s
@@ -51,13 +52,13 @@ class Inspiral(NamedTuple):
     def at(self, log_frequencies: Float[Array, "bin"]) -> tuple[Pair, Float[Array, "harmonic bin"]]:
         """Return the transform and the time t(f). Above `end_frequency`, the time glides on to zero."""
         x = (log_frequencies - self.centre[:, None]) * self.scale[:, None]
-        amplitude, cycles, time = (
+        amplitude, cycles, time, *imaginary = (
             horner([terms[:, n, None] for n in range(_TERMS)], jnp.minimum(x, 1.0)) for terms in self.powers
         )
-        amplitude, cycles = stored((amplitude, cycles))
+        size, cycles = stored((Pair(amplitude, *imaginary) if imaginary else amplitude, cycles))
         steepness = self.end_frequency / (self.end_rate * -self.end_time * self.scale)
         beyond = jnp.maximum(x - 1, 0.0) * steepness[:, None]
-        return stored(phasor(cycles) * amplitude), time / horner([1, 1, 1 / 2, 1 / 6], beyond)
+        return stored(phasor(cycles) * size), time / horner([1, 1, 1 / 2, 1 / 6], beyond)
 
 
 def fit_inspiral(chirp: Chirp, lowest_frequency: ArrayLike) -> Inspiral:
@@ -71,25 +72,29 @@ def fit_inspiral(chirp: Chirp, lowest_frequency: ArrayLike) -> Inspiral:
     times = end_time * jnp.exp(half * (1 - _POINTS))
     amplitude, phase = model(times)
 
-    series = jnp.stack([amplitude, phase]) @ _TO_CHEBYSHEV.T
-    (a1, p1), (a2, p2), (_, p3), (_, p4) = _time_derivatives(series, times, half)
-    # Expanding the integrand one order beyond the Gaussian only turns the phase.
-    bend = (a2 - a1 * p3 / p2) / jnp.where(amplitude == 0, 1.0, 2 * amplitude)
-    correction = (bend - p4 / (8 * p2) + 5 / 24 * (p3 / p2) ** 2) / p2
-    values = jnp.stack(
-        [
-            amplitude * jnp.sqrt(math.tau / p2),
-            (phase - p1 * times + math.pi / 4 + correction) / math.tau,
-            jnp.broadcast_to(times, phase.shape),
-        ]
-    )
+    parts = [amplitude.real, amplitude.imag] if jnp.iscomplexobj(amplitude) else [amplitude]
+    d1, d2, d3, d4 = _time_derivatives(jnp.stack([*parts, phase]) @ _TO_CHEBYSHEV.T, times, half)
+    p1, p2, p3, p4 = d1[-1], d2[-1], d3[-1], d4[-1]
+    # One order beyond the Gaussian, the amplitude gains i·bend and the phase a correction.
+    bend = (d2[:-1] - d1[:-1] * p3 / p2) / (2 * p2)
+    correction = (5 / 24 * (p3 / p2) ** 2 - p4 / (8 * p2)) / p2
+    if len(parts) == 1:  # the bend then only turns the phase
+        correction += bend[0] / jnp.where(amplitude == 0, 1.0, amplitude)
+        largest = jnp.abs(correction[:, 0]).max()
+    else:  # such an amplitude may pass through zero, so it is compared with the loudest harmonic's
+        loudest = (parts[0] ** 2 + parts[1] ** 2)[:, 0].max() + 1e-300
+        largest = jnp.maximum(jnp.abs(correction[:, 0]).max(), jnp.sqrt((bend[..., 0] ** 2).max() / loudest))
+        parts = [parts[0] - bend[1], parts[1] + bend[0]]
+    real, *imaginary = (part * jnp.sqrt(math.tau / p2) for part in parts)
+    cycles = (phase - p1 * times + math.pi / 4 + correction) / math.tau
+    values = jnp.stack([real, cycles, jnp.broadcast_to(times, phase.shape), *imaginary])
 
     logs = jnp.log(p1 / math.tau)
     centre, scale = (logs[:, 0] + logs[:, -1]) / 2, 2 / (logs[:, 0] - logs[:, -1])
     terms = _regrid((logs - centre[:, None]) * scale[:, None], values) @ _TO_CHEBYSHEV.T
     valid = (
         (math.tau * jnp.abs(terms[1, :, _TERMS:]).max() < _LARGEST_REMAINDER)
-        & (jnp.abs(correction[:, 0]).max() < _LARGEST_CORRECTION)
+        & (largest < _LARGEST_CORRECTION)
         & (p1[:, -1].max() < math.tau * lowest_frequency)
     )
     powers = terms[..., :_TERMS] @ _TO_POWERS.T
@@ -108,7 +113,7 @@ def _time_derivatives(series: Float[Array, "... term"], times: Array, half: Arra
     )
 
 
-def _regrid(nodes: Float[Array, "harmonic node"], values: Float[Array, "3 harmonic node"]) -> Array:
+def _regrid(nodes: Float[Array, "harmonic node"], values: Float[Array, "part harmonic node"]) -> Array:
     """Interpolate from nearly Chebyshev nodes to the true ones, by the barycentric formula."""
     weights = 1 / jnp.prod(2 * (nodes[:, None, :] - nodes[:, :, None]) + np.eye(_NODES), axis=1)
     # The two ends coincide by construction, so only the inner points are interpolated.

@@ -31,7 +31,7 @@ from .sampled import Merger, fit_merger, loads
 from .stationary import Inspiral, fit_inspiral
 
 # The numbers of samples that a `Merger` may have. A likelihood takes the fewest that serve its prior.
-_SAMPLES = np.array([192, 256, 320, 384, 512, 768, 1024, 2048])
+_SAMPLES = np.array([192, 256, 320, 384, 512, 640, 768, 1024, 2048])
 # Frequencies per call when a source model fills a grid. One size means one compilation.
 _CHUNK = 8192
 # The transform is fitted down to this fraction of the lowest frequency that is asked for.
@@ -78,23 +78,24 @@ class _Transform(NamedTuple):
         strain, time = self.inspiral.at(log_frequencies)
         late = frequencies[first_late:]
         sampled = self.merger.at(late).map(apart)
-        use = late > self.inspiral.end_frequency[:, None]
+        region = np.s_[: len(sampled.real), first_late:]
+        use = late > self.inspiral.end_frequency[region[0], None]
         strain = jax.tree.map(
-            lambda early, other: early.at[:, first_late:].set(jnp.where(use, other, early[:, first_late:])),
-            strain,
-            sampled,
+            lambda early, other: early.at[region].set(jnp.where(use, other, early[region])), strain, sampled
         )
         # The signal is zero above `top`. There the width falls as 1/f, so that it is smooth in the masses.
-        width = self.width * jnp.minimum(self.merger.top[1, :, None] / frequencies, 1.0)
-        return strain, Track(time, width)
+        width = self.width * jnp.minimum(self.merger.top[1, 0] / frequencies, 1.0)
+        return strain, Track(time, jnp.broadcast_to(width, time.shape))
 
     def polarised(self, strain: Pair, track: Track, valid: ArrayLike = True) -> Harmonics:
         return Harmonics(strain * self.plus[:, None], strain * self.cross[:, None], track, self.valid & valid)
 
 
-def _transform(chirp: Chirp, lowest_frequency: ArrayLike, samples: int) -> _Transform:
+def _transform(
+    chirp: Chirp, lowest_frequency: ArrayLike, samples: int, sampled: int | None = None
+) -> _Transform:
     inspiral = fit_inspiral(chirp, _BELOW * lowest_frequency)
-    merger = fit_merger(chirp, inspiral, samples)
+    merger = fit_merger(chirp, inspiral, samples, sampled)
     # Only the positive-frequency half of the real signal is kept.
     plus, cross = (Pair.of(jnp.atleast_1d(jnp.asarray(factor))) * 0.5 for factor in (chirp.plus, chirp.cross))
     # Past the inspiral the track is a guess, and the ringdown lingers.
@@ -108,18 +109,19 @@ class _Binned:
     frequencies: Float[np.ndarray, "bin"]
     log_frequencies: Float[np.ndarray, "bin"]
     lowest: Float[np.ndarray, ""]
-    highest_early: Float[np.ndarray, ""]  # the highest frequency before `first_late`
+    highest_early: Float[np.ndarray, "harmonic"]  # the highest frequency that must be in the inspiral
     first_late: int = field(metadata={"static": True})
     samples: int = field(metadata={"static": True})
+    sampled: int = field(metadata={"static": True})  # the harmonics after so many end above the bins
     model: Model
     check: LeakageCheck  # its probes end `frequencies`
 
     def harmonics(self, values: Float[Array, "value"]) -> Harmonics:
-        transform = _transform(self.model.chirp(values), self.lowest, self.samples)
+        transform = _transform(self.model.chirp(values), self.lowest, self.samples, self.sampled)
         strain, track = transform.at(
             jnp.asarray(self.frequencies), jnp.asarray(self.log_frequencies), self.first_late
         )
-        early = transform.inspiral.end_frequency.min() >= self.highest_early
+        early = (transform.inspiral.end_frequency >= self.highest_early).all()
         strain, track = stored((strain, track))
         bins = len(self.frequencies) - len(self.check.probes.frequencies)
         sized = (strain * transform.size[:, None])[None]  # one polarisation stands for both
@@ -136,6 +138,7 @@ class TimeDomainWaveform:
     catch_waveform_errors: bool
     check: Callable[[Source], None] | None = None  # raises for a source that the model cannot make
     fallback: OnGrid | None = None  # another code's form of the model, for sources that ours cannot make
+    multipoles: tuple[tuple[int, int], ...] = ()  # each harmonic's ℓ and m, if they are known
     precessing = False
 
     @property
@@ -214,14 +217,25 @@ class TimeDomainWaveform:
         lowest = frequencies.min(keepdims=True)
         switches, needs = zip(*((s.switch, s.loads) for s in self._surveys(sources, lowest)), strict=True)
         # Both margins let through the sources between those given, and a little beyond.
-        samples = min(_SAMPLES[np.max(needs, axis=0) < 0.95], default=_SAMPLES[-1])
-        early = np.maximum.accumulate(frequencies[:-1]) < 0.9 * min(switches)
-        first_late = int(early.sum())
-        highest_early = frequencies[:first_late].max(initial=0.0)
+        switch = 0.9 * np.min(switches, axis=0)
+        sampled = 1 + int(np.flatnonzero(switch <= frequencies.max()).max(initial=0))
+        samples = min(_SAMPLES[np.max(needs, axis=0)[:sampled].max(0) < 0.95], default=_SAMPLES[-1])
+        first_late = int(np.sum(np.maximum.accumulate(frequencies[:-1]) < switch.min()))
         check = LeakageCheck.of(windows, sidebands=False, first_bin=first_late)
         asked = np.r_[frequencies, check.probes.frequencies]
+        highest_early = np.where(
+            np.arange(len(switch)) < sampled, asked[:first_late].max(initial=0), asked.max()
+        )
         return self, _Binned(
-            asked, np.log(asked), lowest[0], highest_early, first_late, int(samples), self.model, check
+            asked,
+            np.log(asked),
+            lowest[0],
+            highest_early,
+            first_late,
+            int(samples),
+            sampled,
+            self.model,
+            check,
         )
 
     def _numbers(self, source: Source) -> list[float]:
@@ -263,8 +277,8 @@ class _Survey(NamedTuple):
     track: Track
     valid: Bool[Array, ""]
     tracked: Bool[Array, ""]  # whether the track is right, even if the strain is not
-    switch: Float[Array, ""]  # the lowest frequency past the inspiral, Hz
-    loads: Float[Array, "samples"]
+    switch: Float[Array, "harmonic"]  # the lowest frequency past the inspiral, Hz
+    loads: Float[Array, "harmonic samples"]
 
 
 def _run_survey(model: Model, values: Array) -> _Survey:
@@ -275,7 +289,7 @@ def _run_survey(model: Model, values: Array) -> _Survey:
     strain = jnp.stack([part.complex() for part in stored((plus.sum(0), cross.sum(0)))])
     inspiral = transform.inspiral
     return _Survey(
-        strain, track, valid, inspiral.valid, inspiral.end_frequency.min(), loads(chirp, inspiral, _SAMPLES)
+        strain, track, valid, inspiral.valid, inspiral.end_frequency, loads(chirp, inspiral, _SAMPLES)
     )
 
 

@@ -323,7 +323,7 @@ GENTLE = dict(source={}, priors={})
 @pytest.mark.parametrize(
     ("workload", "model", "reason"),
     [
-        (small("IMRPhenomXAS").but(approximant="IMRPhenomTHM", **GENTLE), None, "in the time domain"),
+        (small("IMRPhenomXAS").but(approximant="IMRPhenomTP", **GENTLE), None, "in the time domain"),
         (small("IMRPhenomXAS"), own_model, "own_model is not known to be a smooth chirp"),
         (small("IMRPhenomXPHM", lal_waveform_dictionary=dictionary([(2, 2)])), None, "differently"),
         (small("IMRPhenomXPHM").but(**SHORT), None, "the full grid is cheaper"),

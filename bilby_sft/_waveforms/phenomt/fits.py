@@ -1,7 +1,8 @@
-"""The model's fits to numerical relativity. fits.json holds their coefficients and credits."""
+"""The model's fits to numerical relativity. The JSON files hold their coefficients and credits."""
 
 import json
 import math
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -9,25 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .algebra import Scalar
+from .algebra import Scalar, Values
+
+
+class ModeFits(NamedTuple):
+    """Calibrated values of one mode, or a column for several, in units of the total mass."""
+
+    merger_omega: Values
+    peak_omega: Values
+    ringdown_omega_rate: Values
+    ringdown_omega_shape: Values
+    merger_amplitude: Values
+    peak_amplitude: Values
+    ringdown_amplitude_shape: Values
+    inspiral_amplitude: Float[Array, "3 ..."]
+    ringdown_frequency: Values  # angular
+    damping_rate: Values
+    overtone_damping_rate: Values
+    peak_time: Values | float = 0.0  # of the amplitude
 
 
 class Fits(NamedTuple):
-    """Calibrated values for one binary, in units of its total mass."""
+    """Calibrated values for one binary, likewise."""
 
     taylor_t3_merger_time: Scalar
     inspiral_omega: Float[Array, "5"]
-    merger_omega: Scalar
-    peak_omega: Scalar
-    ringdown_omega_rate: Scalar
-    ringdown_omega_shape: Scalar
-    inspiral_amplitude: Float[Array, "3"]
-    merger_amplitude: Scalar
-    peak_amplitude: Scalar
-    ringdown_amplitude_shape: Scalar
-    ringdown_frequency: Scalar  # angular
-    damping_rate: Scalar
-    overtone_damping_rate: Scalar
+    final_mass: Scalar
+    final_spin: Scalar
+    dominant: ModeFits
 
 
 class _Table:
@@ -54,24 +64,44 @@ class _Table:
         return values[: len(self.names)] / values[len(self.names) :]
 
 
-_DATA = json.loads(files(__package__).joinpath("fits.json").read_text(encoding="utf-8"))
-_BINARY = _Table(_DATA["binary"])
-_REMNANT = _Table(_DATA["remnant"])
+def _tables(name: str) -> tuple[_Table, _Table]:
+    data = json.loads(files(__package__).joinpath(name).read_text(encoding="utf-8"))
+    return _Table(data["binary"]), _Table(data["remnant"])
+
+
+_BINARY, _REMNANT = _tables("fits.json")
+_HIGHER_BINARY, _HIGHER_REMNANT = _tables("higher_fits.json")
+_PLAIN, _RINGDOWN = ModeFits._fields[:7], ModeFits._fields[8:11]
+
+
+def _variables(eta: Scalar, delta: Scalar, chi_1: Scalar, chi_2: Scalar) -> tuple[Scalar, ...]:
+    return eta, (chi_1 + chi_2) / 2 + delta * (chi_1 - chi_2) / (2 - 4 * eta), chi_1 - chi_2, delta
 
 
 def fits(eta: Scalar, delta: Scalar, chi_1: Scalar, chi_2: Scalar) -> Fits:
-    """Evaluate every fit. Exchanging the two bodies changes none of them."""
-    spin = (chi_1 + chi_2) / 2 + delta * (chi_1 - chi_2) / (2 - 4 * eta)
-    values = _BINARY(eta, spin, chi_1 - chi_2, delta)
+    """Evaluate the fits of the (2, 2) mode and the remnant. Exchanging the bodies changes none of them."""
+    values = _BINARY(*_variables(eta, delta, chi_1, chi_2))
     row = _BINARY.names.index
-    frequency, damping, overtone = _REMNANT(values[row("final_spin")]) * (
-        2 * math.pi / values[row("final_mass")]
-    )
-    return Fits(
-        inspiral_omega=values[row("inspiral_omega_1") : row("inspiral_omega_5") + 1],
+    mass, spin = values[row("final_mass")], values[row("final_spin")]
+    dominant = ModeFits(
+        **{name: values[row(name)] for name in _PLAIN},
         inspiral_amplitude=values[row("inspiral_amplitude_1") : row("inspiral_amplitude_3") + 1],
-        ringdown_frequency=frequency,
-        damping_rate=damping,
-        overtone_damping_rate=overtone,
-        **{name: values[row(name)] for name in Fits._fields if name in _BINARY.names},
+        **dict(zip(_RINGDOWN, _REMNANT(spin) * (2 * math.pi / mass), strict=True)),
+    )
+    omega = values[row("inspiral_omega_1") : row("inspiral_omega_5") + 1]
+    return Fits(values[row("taylor_t3_merger_time")], omega, mass, spin, dominant)
+
+
+def higher_fits(binary: Sequence[Scalar], remnant: Fits, modes: Sequence[tuple[int, int]]) -> ModeFits:
+    """Evaluate the fits of some higher modes, for (eta, delta, chi_1, chi_2) with delta >= 0."""
+    values = _HIGHER_BINARY(*_variables(*binary))
+    ringdown = _HIGHER_REMNANT(remnant.final_spin) * (2 * math.pi / remnant.final_mass)
+
+    def column(name: str, table: _Table = _HIGHER_BINARY, values: Array = values) -> Float[Array, "mode 1"]:
+        return values[np.array([[table.names.index(f"{name}_{ell}{m}")] for ell, m in modes])]
+
+    return ModeFits(
+        **{name: column(name) for name in (*_PLAIN, "peak_time")},
+        inspiral_amplitude=jnp.stack([column(f"inspiral_amplitude_{n}") for n in "123"]),
+        **{name: column(name, _HIGHER_REMNANT, ringdown) for name in _RINGDOWN},
     )

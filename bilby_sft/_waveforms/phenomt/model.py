@@ -26,17 +26,17 @@ class Coefficients(NamedTuple):
     @property
     def peak_frequency(self) -> Scalar:
         """The angular frequency at time zero."""
-        return self.phase.merger[..., 0]
+        return self.phase.late.merger[..., 0]
 
     @property
     def ringdown_frequency(self) -> Scalar:
         """The angular frequency that the ringdown tends to."""
-        return self.phase.ringdown_frequency
+        return self.phase.late.ringdown_frequency
 
     @property
     def damping_rate(self) -> Scalar:
         """The late amplitude falls as exp(-damping_rate t)."""
-        return self.phase.damping_rate
+        return self.phase.late.damping_rate
 
 
 class Mode(NamedTuple):
@@ -68,7 +68,9 @@ def coefficients(eta: ArrayLike, delta: ArrayLike, chi_1: ArrayLike, chi_2: Arra
     calibrated = fits(*binary)
     frequency = phase.solve(binary[0], pn.omega_series(*binary), calibrated)
     real, imaginary = pn.amplitude_series(*binary)
-    return Coefficients(frequency, amplitude.solve(binary[0], real, imaginary, calibrated, frequency))
+    return Coefficients(
+        frequency, amplitude.solve(binary[0], real, imaginary, calibrated.dominant, frequency)
+    )
 
 
 def inspiral(coefficients: Coefficients, times: ArrayLike) -> Mode:
@@ -84,14 +86,14 @@ def evaluate(coefficients: Coefficients, times: ArrayLike) -> Mode:
     # Every region sees only times at which it is finite, or its gradient would spoil the others'.
     before, after = jnp.where(late, 0.0, times), jnp.where(late, times, 0.0)
     angle, omega = phase.before_peak(coefficients.phase, before)
-    late_angle, late_omega = phase.ringdown(coefficients.phase, after)
+    late_angle, late_omega = phase.ringdown(coefficients.phase.late, after)
     size = jnp.where(
         times < amplitude.MERGER_START,
         amplitude.inspiral(coefficients.amplitude, omega),
-        amplitude.merger(coefficients.amplitude, before),
+        amplitude.merger(coefficients.amplitude.late, before),
     )
     return Mode(
-        jnp.abs(jnp.where(late, amplitude.ringdown(coefficients.amplitude, after), size)),
+        jnp.abs(jnp.where(late, amplitude.ringdown(coefficients.amplitude.late, after), size)),
         jnp.where(late, late_angle, angle),
         jnp.where(late, late_omega, omega),
     )

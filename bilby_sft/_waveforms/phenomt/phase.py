@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._xla.arithmetic import horner, log
 from .algebra import Scalar, Values, differentiate, quadratic
-from .fits import Fits
+from .fits import Fits, ModeFits
 from .pn import OMEGA_LOG
 
 # The model's collocation points and boundary, in theta = (-eta t / 5)^(-1/8).
@@ -30,6 +30,16 @@ _MERGER_INTERVALS = 24
 _CONVERGED = 1e-5  # the relative error in omega that the last step may start from; it squares it
 
 
+class Late(NamedTuple):
+    """Coefficients of the merger and ringdown, for one mode or a column of them."""
+
+    merger: Float[Array, "5 ..."]  # omega, in powers of x
+    damping_rate: Values
+    ringdown_frequency: Values
+    ringdown_rate: Values
+    ringdown_shape: Values
+
+
 class Phase(NamedTuple):
     """Coefficients of frequency and phase."""
 
@@ -37,11 +47,7 @@ class Phase(NamedTuple):
     inspiral: Float[Array, "14"]  # 4 omega / theta^3, in powers of theta
     inspiral_offset: Scalar  # rad
     merger_start: Scalar
-    merger: Float[Array, "5"]  # omega, in powers of x
-    damping_rate: Scalar
-    ringdown_frequency: Scalar
-    ringdown_rate: Scalar
-    ringdown_shape: Scalar
+    late: Late
     taylor_t3_merger_time: Scalar
 
 
@@ -73,19 +79,22 @@ def _inspiral_phase(eta: Scalar, series: Array, times: Values, theta: Values, lo
     return -2 * times * theta**3 * horner(terms, theta)
 
 
-def _merger_variables(damping_rate: Scalar, times: Values) -> tuple[Values, Values]:
+def _merger_variables(damping_rate: Values, times: Values | float) -> tuple[Values, Values]:
     """Return x and cosh(x), for times up to zero."""
     sinh = damping_rate * times
     cosh = jnp.sqrt(1 + sinh * sinh)
     return -log(cosh - sinh), cosh
 
 
-def _merger_phase(series: Array, damping_rate: Scalar, times: Values, x: Values, cosh: Values) -> Values:
+def merger(c: Late, times: Values | float) -> tuple[Values, Values]:
+    """Return phase and omega, for times from the merger's start to zero."""
+    x, cosh = _merger_variables(c.damping_rate, times)
     # By parts, p(x) cosh(x) integrates to even(x) sinh(x) - even'(x) cosh(x), with even = p + even''.
-    even = list(series)
+    even = list(c.merger)
     for power in (2, 1, 0):
         even[power] = even[power] + (power + 1) * (power + 2) * even[power + 2]
-    return times * horner(even, x) + (even[1] - cosh * horner(differentiate(even), x)) * (1 / damping_rate)
+    phase = times * horner(even, x) + (even[1] - cosh * horner(differentiate(even), x)) * (1 / c.damping_rate)
+    return phase, horner(c.merger, x)
 
 
 def _collocation() -> tuple[np.ndarray, np.ndarray]:
@@ -110,33 +119,29 @@ def solve(eta: Scalar, taylor_t3: Float[Array, "8"], fits: Fits) -> Phase:
 
     start = _time(eta, _MERGER_START)
     boundary = jnp.asarray(_MERGER_START), jnp.log(_MERGER_START)
+    omega, slope = _inspiral_omega(series, *boundary), _inspiral_slope(series, *boundary) / (-8 * start)
+    late = join(fits.dominant, start, _time(eta, _MERGER_NODE), omega, slope)
+    offset = merger(late, start)[0] - _inspiral_phase(eta, series, start, *boundary)
+    return Phase(eta, series, offset, start, late, fits.taylor_t3_merger_time)
+
+
+def join(fits: ModeFits, start: Values | float, node: Values | float, omega: Values, slope: Values) -> Late:
+    """Fit a merger to omega and its slope at ``start``, to the fits at ``node``, and to the ringdown."""
     damping_rate = fits.damping_rate
     x, cosh = _merger_variables(damping_rate, start)
-    x_node, _ = _merger_variables(damping_rate, _time(eta, _MERGER_NODE))
-    start_slope = _inspiral_slope(series, *boundary) * cosh / (-8 * start * damping_rate)
+    x_node, _ = _merger_variables(damping_rate, node)
     peak_slope = (fits.ringdown_omega_rate * (fits.ringdown_frequency - fits.peak_omega)) / (
         (1 + fits.ringdown_omega_shape) * damping_rate
     )
 
     # omega = peak_omega + peak_slope x + x^2 q(x). The quadratic q is known twice, and its slope once.
-    q = (_inspiral_omega(series, *boundary) - fits.peak_omega - peak_slope * x) / x**2
+    q = (omega - fits.peak_omega - peak_slope * x) / x**2
     q_node = (fits.merger_omega - fits.peak_omega - peak_slope * x_node) / x_node**2
-    q_slope = (start_slope - peak_slope - 2 * x * q) / x**2
+    q_slope = (slope * cosh / damping_rate - peak_slope - 2 * x * q) / x**2
     q_curvature = (q_node - q - q_slope * (x_node - x)) / (x_node - x) ** 2
-    merger = jnp.stack([fits.peak_omega, peak_slope, *quadratic((x, x), (q, q_slope, q_curvature))])
-
-    return Phase(
-        eta=eta,
-        inspiral=series,
-        inspiral_offset=_merger_phase(merger, damping_rate, start, x, cosh)
-        - _inspiral_phase(eta, series, start, *boundary),
-        merger_start=start,
-        merger=merger,
-        damping_rate=damping_rate,
-        ringdown_frequency=fits.ringdown_frequency,
-        ringdown_rate=fits.ringdown_omega_rate,
-        ringdown_shape=fits.ringdown_omega_shape,
-        taylor_t3_merger_time=fits.taylor_t3_merger_time,
+    series = jnp.stack([fits.peak_omega, peak_slope, *quadratic((x, x), (q, q_slope, q_curvature))])
+    return Late(
+        series, damping_rate, fits.ringdown_frequency, fits.ringdown_omega_rate, fits.ringdown_omega_shape
     )
 
 
@@ -152,25 +157,22 @@ def before_peak(c: Phase, times: Values) -> tuple[Values, Values]:
     """Return phase and omega, for times up to zero."""
     early = times < c.merger_start
     phase, omega = inspiral(c, jnp.where(early, times, c.merger_start))
-    x, cosh = _merger_variables(c.damping_rate, times)
-    return (
-        jnp.where(early, phase, _merger_phase(c.merger, c.damping_rate, times, x, cosh)),
-        jnp.where(early, omega, horner(c.merger, x)),
-    )
+    late_phase, late_omega = merger(c.late, times)
+    return jnp.where(early, phase, late_phase), jnp.where(early, omega, late_omega)
 
 
 def omega_slope(c: Phase, time: float) -> Scalar:
     """Return d omega / dt at one time before the peak."""
     theta = _theta(c.eta, jnp.asarray(time))
-    x, cosh = _merger_variables(c.damping_rate, jnp.asarray(time))
+    x, cosh = _merger_variables(c.late.damping_rate, jnp.asarray(time))
     return jnp.where(
         time < c.merger_start,
         _inspiral_slope(c.inspiral, theta, log(theta)) / (-8 * time),
-        horner(differentiate(c.merger), x) * c.damping_rate / cosh,
+        horner(differentiate(c.late.merger), x) * c.late.damping_rate / cosh,
     )
 
 
-def ringdown(c: Phase, times: Values) -> tuple[Values, Values]:
+def ringdown(c: Late, times: Values) -> tuple[Values, Values]:
     """Return phase and omega, for times from zero on."""
     decay = jnp.exp(-c.ringdown_rate * times)
     ratio = (1 + c.ringdown_shape) / (1 + c.ringdown_shape * decay)
@@ -194,30 +196,32 @@ def _inspiral_time_at(c: Phase, omega: Values) -> tuple[Values, Values]:
 def _merger_time_at(c: Phase, omega: Values) -> tuple[Values, Values]:
     """Return the time of each omega, and the relative error in omega before the last step."""
     # Newton's method needs a close start, as omega nearly stalls for unequal masses and negative spin.
-    width = _merger_variables(c.damping_rate, c.merger_start)[0] / _MERGER_INTERVALS
-    grid = horner(c.merger, width * jnp.arange(_MERGER_INTERVALS + 1))
+    width = _merger_variables(c.late.damping_rate, c.merger_start)[0] / _MERGER_INTERVALS
+    grid = horner(c.late.merger, width * jnp.arange(_MERGER_INTERVALS + 1))
     crossed = jnp.clip((grid[:-1] - omega[..., None]) / (grid[:-1] - grid[1:]), 0, 1)
     x = jax.lax.stop_gradient(width * crossed.sum(axis=-1))
     for _ in range(_MERGER_STEPS):
-        value = horner(c.merger, x)
-        x -= (value - omega) / horner(differentiate(c.merger), x)
+        value = horner(c.late.merger, x)
+        x -= (value - omega) / horner(differentiate(c.late.merger), x)
     growth = jnp.exp(x)
-    return (growth - 1 / growth) / (2 * c.damping_rate), value / omega - 1
+    return (growth - 1 / growth) / (2 * c.late.damping_rate), value / omega - 1
 
 
 def time_at(c: Phase, omega: Values) -> Values:
     """Return the time of each omega, or NaN where none is found."""
-    peak = c.merger[0]
+    peak = c.late.merger[0]
     start = _inspiral_omega(c.inspiral, jnp.asarray(_MERGER_START), jnp.log(_MERGER_START))
-    reached = (omega > 0) & (omega < c.ringdown_frequency)
+    reached = (omega > 0) & (omega < c.late.ringdown_frequency)
     early, late = reached & (omega < start), reached & (omega > peak)
 
     # Each region solves for a harmless omega where it is not the one in use, to keep gradients finite.
     inspiral_time, inspiral_error = _inspiral_time_at(c, jnp.where(early, omega, start))
     merger_time, merger_error = _merger_time_at(c, jnp.where(reached & ~early & ~late, omega, peak))
-    remaining = c.ringdown_frequency - jnp.where(late, omega, peak)
-    growth = (1 + c.ringdown_shape) * (c.ringdown_frequency - peak) / remaining - c.ringdown_shape
-    ringdown_time = log(growth) / c.ringdown_rate
+    remaining = c.late.ringdown_frequency - jnp.where(late, omega, peak)
+    growth = (1 + c.late.ringdown_shape) * (
+        c.late.ringdown_frequency - peak
+    ) / remaining - c.late.ringdown_shape
+    ringdown_time = log(growth) / c.late.ringdown_rate
 
     time = jnp.where(early, inspiral_time, jnp.where(late, ringdown_time, merger_time))
     converged = jnp.abs(jnp.where(early, inspiral_error, merger_error)) < _CONVERGED

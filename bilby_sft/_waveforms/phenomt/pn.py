@@ -4,7 +4,8 @@ Spins enter as s = (chi_1 + chi_2) / 2 and a = (chi_1 - chi_2) / 2. Odd powers o
 so exchanging the two bodies changes nothing.
 """
 
-from math import log, pi
+from math import log, pi, sqrt
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -86,3 +87,49 @@ def amplitude_series(
         pi * p(-2173 / 756, -2495 / 378, 40 / 27),
     ]
     return real, [-24 * eta, jnp.asarray(428 * pi / 105), eta * p(14333 / 162, -4066 / 945)]
+
+
+def higher_amplitude_series(
+    eta: Scalar, delta: Scalar, chi_1: Scalar, chi_2: Scalar
+) -> dict[tuple[int, int], list[Any]]:
+    """Return each higher mode's amplitude over the (2, 2) mode's leading term (arXiv:2012.11923).
+
+    Six real terms multiply v to v^6, and three imaginary ones then v^4 to v^6. Each mode's constant
+    factor of i is left out.
+    """
+    s, a = (chi_1 + chi_2) / 2, (chi_1 - chi_2) / 2
+    # Blanchet's S and Sigma, in units of the total mass.
+    spin, sigma = (1 - 2 * eta) * s + delta * a, -(a + delta * s)
+
+    def p(*series: float) -> Scalar:
+        return horner(series, eta)
+
+    def odd(*series: float) -> Scalar:
+        return delta * horner(series, eta)
+
+    two_one: list[Any] = [
+        *(delta / 3, sigma / 2, odd(-17 / 84, 5 / 21)),
+        delta * (pi / 3 - 43 / 21 * spin) + p(-79 / 42, 139 / 42) * sigma,
+        *(odd(-43 / 378, -509 / 378, 79 / 504), pi * odd(-17 / 84, 1 / 14)),
+        *(-delta * (1 + log(16)) / 6, 0.0, odd(17 / 168 * (1 + log(16)), -353 / 84 - log(2) / 7)),
+    ]
+    three_three: list[Any] = [
+        *(delta, 0.0, odd(-4, 2), delta * (3 * pi - 7 / 2 * spin) + p(-3 / 2, 9 / 2) * sigma),
+        *(odd(123 / 110, -1838 / 165, 887 / 330), 0.0),
+        *(delta * (6 * log(3 / 2) - 21 / 5), 0.0, 0.0),
+    ]
+    four_four: list[Any] = [
+        *(0.0, p(1, -3), 0.0, p(-593 / 110, 1273 / 66, -175 / 22), 4 * pi * p(1, -3)),
+        p(1068671 / 200200, -1088119 / 28600, 146879 / 2340, -226097 / 17160),
+        *(0.0, p(8 * log(2) - 42 / 5, 1193 / 40 - 24 * log(2)), 0.0),
+    ]
+    five_five: list[Any] = [
+        *(0.0, 0.0, odd(1, -2), 0.0, odd(-263 / 39, 688 / 39, -256 / 39), 5 * pi * odd(1, -2)),
+        *(0.0, 0.0, odd(10 * log(5 / 2) - 181 / 14, 105834 / 3125 - 20 * log(5 / 2))),
+    ]
+    return {
+        (2, 1): two_one,
+        (3, 3): [3 / 4 * sqrt(15 / 14) * term for term in three_three],
+        (4, 4): [8 / 9 * sqrt(5 / 7) * term for term in four_four],
+        (5, 5): [625 / (96 * sqrt(66)) * term for term in five_five],
+    }
