@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._sft.band import BLEND, Band
-from .._xla.arithmetic import gather
+from .._xla.arithmetic import gather, prefetch
 from .._xla.runtime import aligned_zeros
 
 
@@ -93,10 +93,10 @@ class Table:
     def _nearest(self, times: Float[Array, "... bin"]) -> tuple[tuple[Array, ...], list[Array]]:
         position = jnp.clip(times * self.rate - self.offset, 0, self.length - 1e-6)
         whole = jnp.floor(position)
-        part = position - whole
+        first = whole.astype(jnp.int32) + self.start
+        part = position - whole + prefetch(self.values, first, BLEND)
         # A quadratic B-spline: its weights sum to one, so the window's top stays flat.
         weights = (0.5 * (1 - part) ** 2, 0.5 + part * (1 - part), 0.5 * part**2)
-        first = whole.astype(jnp.int32) + self.start
         return weights, [gather(self.values, first + tap) for tap in range(BLEND)]
 
 

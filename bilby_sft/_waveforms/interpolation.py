@@ -162,7 +162,7 @@ def _differences(rows: Any) -> Any:
 class Interpolation:
     flattening: _Flattening
     first: Int[np.ndarray, "target"]  # of the nodes that each target is made from
-    taps: Float[np.ndarray, "tap target"]
+    taps: Float[np.ndarray, "target tap"]
     sizes: Float[np.ndarray, "target"]  # the Newtonian amplitude
     served: Bool[np.ndarray, "target"]
     probe_roots: Float[np.ndarray, "harmonic 1"]
@@ -178,7 +178,7 @@ class Interpolation:
         return cls(
             _Flattening.of(nodes, targets[: len(weights)], weights, multipoles, True),
             first,
-            _lagrange(places - first),
+            _lagrange(places - first).T.copy(),
             targets ** (-7 / 6),
             targets <= nodes.highest,
             post_newtonian.orbital_roots(probe_of(nodes), multipoles),
@@ -195,8 +195,9 @@ class Interpolation:
         rows, errors, powers, smooth = self.flattening(binary, strain)
         accurate = (errors.sum() < self.tolerance**2 * powers.sum()) & smooth.all()
         first, orders = jnp.asarray(self.first), self.flattening.orders
-        total: Any = sum(gather(rows.T, first + n) * self.taps[n][:, None] for n in range(_TAPS))
-        slow = stored(total).T
+        # Each run of nodes is laid out once, so that a target reads its own as one vector.
+        runs = stored(jnp.stack([rows[:, n : n + rows.shape[1] - _TAPS + 1] for n in range(_TAPS)], axis=-1))
+        slow = (gather(runs, first, axis=1) * self.taps).sum(-1)
         fast = post_newtonian.cycles(binary, roots, orders)
         if strain.real.shape[1] > 1:
             turn = stored(phasor(stored(fast)) * self.sizes)

@@ -13,6 +13,8 @@ from jax import Array
 
 Tree = TypeVar("Tree")
 
+_CACHE_SIZE = 2**21  # bytes. A smaller table stays near the core, and gains nothing from `prefetch`.
+
 
 def horner(terms: Sequence[Any] | np.ndarray | Array, x: Any) -> Any:
     """Return Σ terms[n]·xⁿ by Horner's rule, unrolled so that XLA fuses it."""
@@ -63,6 +65,17 @@ def gather(values: Any, index: Any, axis: int = 0) -> Any:
     if isinstance(index, jax.Array):  # an unsigned index is not tested for counting from the end
         return jnp.asarray(values).at[(*before, index.astype(jnp.uint32))].get(mode="promise_in_bounds")
     return values[(*before, index)]
+
+
+def prefetch(rows: Any, first: Array, count: int) -> Any:
+    """Bring ``count`` rows from each of ``first`` on into the cache. Return a zero to add to their reader.
+
+    A short loop has many reads from memory under way at once, whereas a long one waits for each.
+    """
+    if rows.size * rows.dtype.itemsize <= _CACHE_SIZE:
+        return 0.0
+    total = (gather(rows[:, 0], first) + gather(rows[:, -1], first + (count - 1))).sum()
+    return stored(jnp.where(jnp.isnan(total), jnp.nan, 0.0))
 
 
 def stack(values: Sequence[Any]) -> Array:
