@@ -27,7 +27,7 @@ from bilby_sft._bilby.generator import source_of
 from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, is_precessing
 from bilby_sft._bilby.nrtidal import merges_below
 from bilby_sft._evaluator.direct import DirectSum
-from bilby_sft._kernel.call import evaluate
+from bilby_sft._evaluator.evaluator import _flat
 from bilby_sft._tables.build import build_tables
 from bilby_sft._xla.runtime import Compiled
 from bilby_sft.likelihood import route_of, template_of
@@ -173,7 +173,7 @@ class Sweep:
         """Return our lnL on the injected data. All of set-up that does not read the data is kept."""
         evaluator, detector = copy.copy(self.evaluator), detector_of(self.injected)
         kernel = replace(evaluator.kernel, tables=build_tables(evaluator.plan, [detector.data]))
-        evaluator._call = Compiled(evaluate, kernel, evaluator.size)
+        evaluator._call = Compiled(_flat, kernel, evaluator.size)
         evaluator.direct = DirectSum(replace(evaluator.request, detectors=[detector]), evaluator.plan)
         return lambda point: evaluator.log_likelihood_ratio(template_of(self.ours, point, True))
 

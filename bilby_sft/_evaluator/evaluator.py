@@ -35,7 +35,7 @@ from .._planning.planner import make_plan
 from .._planning.request import Request
 from .._waveforms.time_domain import TimeDomainWaveform
 from .._xla.pairs import Pair
-from .._xla.runtime import Compiled, scratch
+from .._xla.runtime import Compiled, Flat, scratch
 from .build import build
 from .direct import DirectSum
 from .products import Products, products_of
@@ -56,7 +56,7 @@ class Evaluator:
         self.calibration_names = [name for one in self.kernel.antennas for name in one.calibration_names]
         self._head = len(Extrinsic._fields) + len(self.calibration_names)
         self.size = self._head + self.waveform_input.size  # of a call's vector
-        self._call = Compiled(evaluate, self.kernel, self.size)
+        self._call = Compiled(_flat, self.kernel, self.size)
         self._call.compile()
         self._resolvers = [Compiled(function, self.kernel, self.size) for function in (_bare, _projected)]
         self.direct = DirectSum(request, self.plan)
@@ -87,7 +87,8 @@ class Evaluator:
             result = self._evaluate(template)
             if result is None:
                 raise _failed(template)
-            value, integrands = result[0], jax.tree.map(np.asarray, result[1])
+            value, sums = result
+            integrands = sums.tree()[1] if isinstance(sums, Flat) else jax.tree.map(np.asarray, sums)
             self._last = template, value, integrands
         return value, integrands
 
@@ -148,18 +149,18 @@ class Evaluator:
         angles = -2 * np.pi * offsets[:, None, None] * self.plan.frequencies
         return offsets, Pair(np.cos(angles), np.sin(angles))
 
-    def _evaluate(self, template: Template) -> tuple[float, Integrands] | None:
+    def _evaluate(self, template: Template) -> tuple[float, Integrands | Flat] | None:
         try:
             values = self.pack(template)
             if values is None:
                 return None
-            summary, integrands = self._call(values)
-            log_likelihood, verdict = np.asarray(summary).tolist()
+            result = self._call(values)
+            log_likelihood, verdict = np.asarray(result.values)[:2].tolist()
             if self._refined(verdict, template, values):
-                summary, integrands = self._call(values)
-                log_likelihood, verdict = np.asarray(summary).tolist()
+                result = self._call(values)
+                log_likelihood, verdict = np.asarray(result.values)[:2].tolist()
             if verdict == VALID:
-                return log_likelihood, integrands
+                return log_likelihood, result
             if not np.isfinite(values[: self._head]).all():
                 raise _not_a_number(template)
             if verdict == OUTSIDE_SFTS:
@@ -187,6 +188,10 @@ class Evaluator:
         self.slow_calls.record(reason)
         at = template.extrinsic
         return float(self.kernel.marginalisation(integrands, at.distance, at.jitter)), integrands
+
+
+def _flat(kernel: Kernel, values: Array) -> Flat:
+    return Flat.of(evaluate(kernel, values))
 
 
 def _bare(kernel: Kernel, values: Array) -> Resolved:

@@ -15,9 +15,11 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -106,6 +108,26 @@ class Compiled:
             executable = _executable(function, structure, places, shapes, size)
             self._call = functools.partial(executable, *jax.device_put(arrays, settings.cpu_device()))
         return self._call
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Flat:
+    """A pytree of real arrays as one vector, since each further result costs a call about 2 µs."""
+
+    values: Any
+    layout: tuple[Any, tuple[tuple[int, ...], ...]] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> Flat:
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(jnp.concatenate(list(map(jnp.ravel, leaves))), (structure, tuple(map(jnp.shape, leaves))))
+
+    def tree(self) -> Any:
+        """Return the pytree, in NumPy."""
+        structure, shapes = self.layout
+        parts = np.split(np.asarray(self.values), np.cumsum(list(map(math.prod, shapes)))[:-1])
+        return jax.tree.unflatten(structure, list(map(np.reshape, parts, shapes)))
 
 
 class _Place(NamedTuple):
