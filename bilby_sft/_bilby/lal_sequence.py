@@ -38,6 +38,7 @@ _LONGEST_STEP = 0.00175
 # Of the inspiral's end. A table of angles that starts later is unstable. Near one, LAL silently changes to
 # other angles, and its two routines do so for different sources.
 _LATEST_TABLE = 0.3
+_SAFELY = 0.999  # a merger this far below a frequency is below it by LAL's own arithmetic too
 _BELOW = 1 - 1e-12  # keeps a frequency on the safe side of LAL's own rounding
 # For equal masses, these models' two routines disagree on which body is the first. No exchange mends it.
 _UNSURE_OF_BODIES = ("IMRPhenomXPHM", "IMRPhenomXO4a", "IMRPhenomXPNR")
@@ -155,7 +156,7 @@ class Sequences:
         # LAL crashes on a sequence that starts after the merger, so the tail starts where the head does.
         tail = np.r_[head[0], joint, above]
         places, steps = head.searchsorted(np.concatenate([joint, below])), (above - last) / (last - joint[0])
-        return _Continued(sequence(head), sequence(tail), places, steps)
+        return _Continued(sequence(frequencies), sequence(head), sequence(tail), last, places, steps)
 
 
 def _inspiral_end(source: Source) -> float:
@@ -191,23 +192,30 @@ class _Continued:
     A second call gives the tail, but for a time and a phase. Two frequencies in both calls fix those.
     """
 
+    whole: Sequence
     head: Sequence
     tail: Sequence
+    last: float  # Hz
     places: Int[np.ndarray, "bin"]  # in the head: of those two, then of the frequencies wanted
     steps: Float[np.ndarray, "tail"]  # from the second of the two, in units of their distance
 
     def __call__(self, source: Source) -> Polarisations:
-        arguments = self.head.arguments(source)
-        head = self.head.evaluate(source, arguments)
-        known = np.take(head[0], self.places, axis=1)
-        strain = np.zeros((2, len(self.places) - 2 + len(self.steps)), complex)
-        strain[:, : -len(self.steps)] = known[:, 2:]
-        if known[0, 1] or known[1, 1]:  # otherwise the signal is over
-            more = np.array(self.tail.evaluate(source, arguments)[0])
-            before, phase = (cmath.phase(np.vdot(more[:, n + 1], known[:, n])) for n in (0, 1))
-            turn = phase + math.remainder(phase - before, math.tau) * self.steps
-            strain[:, -len(self.steps) :] = more[:, 3:] * np.exp(1j * turn)
-        return [tuple(strain)]
+        arguments, name = self.head.arguments(source), self.head.settings["waveform_approximant"]
+        # These are timed by their merger instead, if that comes first.
+        if name.startswith("IMRPhenomX") and nrtidal.merger_frequency(name, source) < _SAFELY * self.last:
+            return self.whole.evaluate(source, arguments)
+        head = [part[self.places] for part in self.head.evaluate(source, arguments)[0]]
+        if not (head[0][1] or head[1][1]):  # the signal is over
+            return [tuple(np.concatenate([part[2:], np.zeros(len(self.steps))]) for part in head)]
+        tail = self.tail.evaluate(source, arguments)[0]
+        before, phase = (
+            cmath.phase(
+                sum(one.item(n) * two.item(n + 1).conjugate() for one, two in zip(head, tail, strict=True))
+            )
+            for n in (0, 1)
+        )
+        turn = np.exp(1j * phase + 1j * math.remainder(phase - before, math.tau) * self.steps)
+        return [tuple(np.concatenate([one[2:], two[3:] * turn]) for one, two in zip(head, tail, strict=True))]
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,10 @@ def held_from(source: Source, merger: float, duration: float, last: float) -> Fl
     low, high = start, max(math.floor(min(_SEARCH_END * merger, last) * duration), start)
     while True:
         # LAL skips the first frequency, and compares the one at `start` with the one before.
-        steps = np.arange(low, high, (high - low) // _SEARCH_POINTS + 1)
-        indices = np.unique(np.concatenate([[start - 2, start - 1, start, high], steps]))
-        (flat,) = np.nonzero(np.diff(_tidal_phase(source, indices / duration)[1:]) == 0)
+        steps = range(low, high, (high - low) // _SEARCH_POINTS + 1)
+        indices = np.array(sorted({start - 2, start - 1, start, high, *steps}))
+        phase = _tidal_phase(source, indices / duration)
+        (flat,) = (phase[2:] == phase[1:-1]).nonzero()
         if not len(flat):
             return None
         before, held, after = indices[flat[0] : flat[0] + 3].tolist()
@@ -70,8 +71,8 @@ def held_from(source: Source, merger: float, duration: float, last: float) -> Fl
 
 def _tidal_phase(source: Source, frequencies: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
     mass_1, mass_2, chi_1, chi_2, _, _, lambda_1, lambda_2 = map(float, binary_of(source))
-    phase, amplitude, taper, asked = (lal.CreateREAL8Vector(len(frequencies)) for _ in range(4))
-    phase.data, asked.data = 0 * frequencies, frequencies
+    phase, amplitude, taper, asked = map(lal.CreateREAL8Vector, [len(frequencies)] * 4)
+    phase.data, asked.data = np.zeros(len(frequencies)), frequencies
     bodies = mass_1 * solar_mass, mass_2 * solar_mass, lambda_1, lambda_2, chi_1, chi_2
     lalsimulation.SimNRTunedTidesFDTidalPhaseFrequencySeries(
         phase, amplitude, taper, asked, *bodies, lalsimulation.NRTidalv3_V

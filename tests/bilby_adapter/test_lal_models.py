@@ -17,6 +17,7 @@ from bilby_sft import SFTLikelihood
 from bilby_sft._bilby.generator import source_of
 from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, lal_waveform, tabulates_angles
 from bilby_sft._bilby.lal_sequence import Sequences
+from bilby_sft._bilby.nrtidal import merger_frequency
 from bilby_sft._errors import OffTrack
 
 FEW = dict(near=8, far=6, steps=4)
@@ -124,6 +125,24 @@ def test_lal_s_interpolation_is_all_that_parts_its_grid_from_its_sequence(model)
         return np.linalg.norm(ours - grid[indices]) / np.linalg.norm(ours)
 
     assert distance(NO_INTERPOLATION) < 1e-9 < 1e-6 < distance({})
+
+
+@pytest.mark.parametrize(
+    "model", ["IMRPhenomXAS_NRTidalv2", "IMRPhenomXAS_NRTidalv3", "IMRPhenomXP_NRTidalv2"]
+)
+def test_bins_past_the_grid_s_end_change_nothing_whether_the_merger_is_before_or_after_it(model):
+    workload = hard_case(model, "lvk").but(duration=4.0, arguments=NO_INTERPOLATION)
+    generator, indices = workload.generator(), np.arange(80, 4096, 16)
+    bins = np.r_[indices / 4, 1024.001, 1050, 1080]
+    evaluate = lal_waveform(generator.waveform_arguments, 4.0, 1024.0).prepare(bins)
+    point, mergers = {**workload.but(detectors=("H1",)).make()[2], "chirp_mass": 1.5, "mass_ratio": 0.9}, []
+    for tides in np.linspace(500, 5000, 19):
+        point.update(lambda_1=tides, lambda_2=tides)
+        mergers.append(merger_frequency(model, source_of(generator, point)))
+        ((plus, _),), grid = evaluate(source_of(generator, point)), generator.frequency_domain_strain(point)
+        np.testing.assert_allclose(plus[:-3], grid["plus"][indices], rtol=1e-8, atol=1e-35)
+        assert plus[-3] == pytest.approx(grid["plus"][-1], rel=1e-3, abs=1e-35)  # there is no jump
+    assert min(mergers) < 1024 < max(mergers)
 
 
 def test_a_frequency_sequence_source_gives_the_likelihood_of_its_grid_twin():
