@@ -141,7 +141,7 @@ class Sequences:
         if self.first_frequency is None:
             return self._timed(frequencies)
         asked = np.union1d(frequencies, min(self.first_frequency, frequencies[0]))
-        asked = _filled(asked) if self.needs_neighbours else asked
+        asked = _filled(asked, 1 / self.duration) if self.needs_neighbours else asked
         return partial(_picked, self._timed(asked), asked.searchsorted(frequencies))
 
     def _timed(self, frequencies: Float[np.ndarray, "bin"]) -> Callable[[Source], Polarisations]:
@@ -168,7 +168,7 @@ def _inspiral_end(source: Source) -> float:
     return lalsimulation.SimIMRPhenomXfMECO(eta, chi_1, chi_2) / ((mass_1 + mass_2) * lal.MTSUN_SI)
 
 
-def _filled(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "asked"]:
+def _filled(frequencies: Float[np.ndarray, "bin"], spacing: float) -> Float[np.ndarray, "asked"]:
     """Add frequencies so that they are evenly spaced in √f, or closer.
 
     The tuned models smooth their asymmetry over 81 neighbours, and IMRPhenomXP integrates an angle from one
@@ -176,7 +176,10 @@ def _filled(frequencies: Float[np.ndarray, "bin"]) -> Float[np.ndarray, "asked"]
     """
     steps = (np.sqrt(frequencies / frequencies[0]) - 1) / _LONGEST_STEP
     added = np.setdiff1d(np.arange(math.floor(steps[-1])), np.rint(steps))
-    return np.union1d(frequencies, frequencies[0] * (1 + added * _LONGEST_STEP) ** 2)
+    added = frequencies[0] * (1 + added * _LONGEST_STEP) ** 2
+    # Where they are bilby's grid already, of this ``spacing``, the values are bilby's.
+    gaps = np.diff(frequencies)[frequencies.searchsorted(added).clip(1) - 1]
+    return np.union1d(frequencies, added[~np.isclose(gaps, spacing, 1e-6, 0)])
 
 
 def _picked(

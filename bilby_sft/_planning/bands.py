@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._sft.band import BLEND, LOWEST_BIN, Band
+from .._sft.band import BLEND, LOWEST_BIN, TAIL, Band
 from .._waveforms.leakage import Windows
 from .envelope import Envelope
 
@@ -33,18 +33,26 @@ _EDGES_PER_OCTAVE = 6
 
 
 def choose_bands(
-    envelope: Envelope, minimum_frequency: float, maximum_frequency: float, accuracy: float
+    envelope: Envelope,
+    minimum_frequency: float,
+    maximum_frequency: float,
+    accuracy: float,
+    period: float | None = None,
 ) -> tuple[Band, ...]:
     """Split a frequency range into bands.
 
     ``accuracy`` bounds the share of ⟨h|h⟩ that the windows lose or add when the data is the template.
+    If the data has a ``period`` (s), the lowest band takes the data's own grid where that has fewer bins.
     """
     count = math.ceil(_EDGES_PER_OCTAVE * math.log2(maximum_frequency / minimum_frequency))
     edges = np.geomspace(minimum_frequency, maximum_frequency, count + 1)
     # plans[j] is the cheapest way to fill the range below edges[j].
-    plans: list[tuple[float, list[_Shape]]] = [(0.0, [])]
+    plans: list[tuple[float, list[_Shape | _Grid]]] = [(0.0, [])]
     for j in range(1, count + 1):
-        options = []
+        options: list[tuple[float, list[_Shape | _Grid]]] = []
+        if period and j < count:
+            grid = _Grid(minimum_frequency, float(edges[j]), period)
+            options.append((grid.bins, [grid]))
         for i in range(max(0, j - _EDGES_PER_OCTAVE), j):
             shape = _best_shape(envelope, edges[i], edges[j], accuracy)
             options.append((plans[i][0] + shape.bins, [*plans[i][1], shape]))
@@ -106,6 +114,26 @@ class _Shape:
             self.slope,
             self.width,
         )
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The lowest band, on the frequencies of periodic data."""
+
+    low: float
+    high: float
+    period: float
+    split = math.inf  # it leaves that to its neighbour
+
+    @property
+    def bins(self) -> float:
+        return (self.high - self.low) * self.period
+
+    def band(self, low_split: float, high_split: float) -> Band:
+        first = math.ceil(self.low * self.period - 1e-7)  # as in `restrict`
+        bins = math.floor((self.high + TAIL * high_split) * self.period + 1e-7) - first + 1
+        edge = self.period / (4 * TAIL)  # any will do whose tails end within half a period
+        return Band(self.low, self.high, 0.0, high_split, self.period, edge, 1, first, bins, periodic=True)
 
 
 def _best_shape(envelope: Envelope, low: float, high: float, accuracy: float) -> _Shape:

@@ -102,7 +102,9 @@ def _plan_bands(request: Request) -> tuple[Plan, float]:
     margin = delay + max(starts) - min(starts) + shift + request.timing_margin
     envelope = envelope_of(tracks, frequencies, request.mergers, margin)
     lag = longest_lag(tracks) if np.shape(tracks.time)[1] > 1 else None
-    return Plan(envelope, choose_bands(envelope, *limits, request.accuracy), limits, lag), delay
+    # One window for all harmonics can be many times as long as the data, which is then periodic.
+    period = detectors[0].duration if getattr(request.waveform, "summed", False) else None
+    return Plan(envelope, choose_bands(envelope, *limits, request.accuracy, period), limits, lag), delay
 
 
 def _check_request(request: Request, limits: tuple[float, float]) -> None:

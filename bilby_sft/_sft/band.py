@@ -36,6 +36,9 @@ class Band:
     bins: int
     slope: float = 0.0  # the largest |dt/df| that the window is made for, s/Hz
     width: float = 0.0  # the largest track width: how far a signal may stray from t(f), s
+    # Whether `duration` is the period of the data. The window's copies then sum to one, so each SFT is the
+    # data's own transform, and holds any template.
+    periodic: bool = False
 
     @property
     def hop(self) -> float:

@@ -99,7 +99,7 @@ class LeakageCheck:
         filters = [
             _Filter(band, weights[stop - band.bins : stop], edge, windows.timing_margin, tolerance)
             for band, edge, stop in zip(windows.bands, windows.edges, stops, strict=True)
-            if stop > min(first_bin, stops[-1] - 1)
+            if stop > min(first_bin, stops[-1] - 1) and not band.periodic
         ]
         taps = []
         for _, group in itertools.groupby(

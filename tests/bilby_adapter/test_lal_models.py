@@ -19,6 +19,7 @@ from bilby_sft._bilby.lal_models import NO_INTERPOLATION, interpolates, lal_wave
 from bilby_sft._bilby.lal_sequence import Sequences
 from bilby_sft._bilby.nrtidal import merger_frequency
 from bilby_sft._errors import OffTrack
+from bilby_sft.likelihood import route_of
 
 FEW = dict(near=8, far=6, steps=4)
 
@@ -133,7 +134,7 @@ def test_lal_s_interpolation_is_all_that_parts_its_grid_from_its_sequence(model)
 def test_bins_past_the_grid_s_end_change_nothing_whether_the_merger_is_before_or_after_it(model):
     workload = hard_case(model, "lvk").but(duration=4.0, arguments=NO_INTERPOLATION)
     generator, indices = workload.generator(), np.arange(80, 4096, 16)
-    bins = np.r_[indices / 4, 1024.001, 1050, 1080]
+    bins = np.r_[indices / 4, 1024.0001, 1050, 1080]
     evaluate = lal_waveform(generator.waveform_arguments, 4.0, 1024.0).prepare(bins)
     point, mergers = {**workload.but(detectors=("H1",)).make()[2], "chirp_mass": 1.5, "mass_ratio": 0.9}, []
     for tides in np.linspace(500, 5000, 19):
@@ -191,6 +192,27 @@ def test_spintaylor_angles_are_bilby_s_where_lal_gives_them_up_for_a_heavy_sourc
         lal_waveform(workload.generator().waveform_arguments, 8.0, 1024.0).prepare(np.array([20.0, 99.0]))(
             source_of(workload.generator(), point)
         )
+
+
+def test_summed_harmonics_take_the_data_s_own_grid_where_one_window_would_be_longer(monkeypatch):
+    """IMRPhenomXHM stands in for a model with a table of angles, since its sequence is exact."""
+    monkeypatch.setattr(
+        "bilby_sft._bilby.lal_models.lal_waveform",
+        lambda *given: replace(lal_waveform(*given[:3], summed=True), smooth=False),
+    )
+    workload = small("IMRPhenomXHM", **NO_INTERPOLATION)
+    interferometers, priors, injection = workload.make()
+    ours, reference = (
+        kind(interferometers, workload.generator(), priors=priors.copy(), time_marginalization=True)
+        for kind in (SFTLikelihood, bilby.gw.GravitationalWaveTransient)
+    )
+    first, second, *_ = route_of(ours).analysis.evaluator.plan.bands
+    assert first.frequencies[:2].tolist() == [25.0, 25.125] and second.duration < 8
+    start = {**injection, "geocent_time": interferometers.start_time, "time_jitter": 0.0}
+    for change, slow in ({}, 0), ({"chirp_mass": 8.1, "theta_jn": 0.4}, 0), ({"chirp_mass": 6.0}, 1):
+        expected = reference.log_likelihood_ratio({**start, **change})
+        assert ours.log_likelihood_ratio({**start, **change}) == pytest.approx(expected, abs=0.3)
+        assert ours.meta_data["bilby_sft"]["slow_calls"]["count"] == slow
 
 
 def test_a_tidal_model_with_spintaylor_angles_is_timed_by_the_grid_and_not_by_the_band():
