@@ -108,7 +108,7 @@ def lal_alone(workload):
     return call
 
 
-def cpu_seconds(calls, priors, rounds=4, count=25, budget=0.5):
+def cpu_seconds(calls, priors, rounds=8, count=25, budget=0.2):
     """Return each call's median CPU time. They take turns on the same new points."""
     seconds = [[] for _ in calls]
     for _ in range(rounds):
@@ -148,7 +148,10 @@ def row(model, name, with_error=True):
         calls = {"lal": lal_alone(workload), **calls}
     bilby.core.utils.random.seed(3)
     seconds, *others = cpu_seconds([ours.log_likelihood_ratio, *calls.values()], priors)
-    ratios = {key: f"{other / seconds:.2f}"[:4].rstrip(".") for key, other in zip(calls, others, strict=True)}
+    ratios = {
+        key: f"{seconds / other if key == 'lal' else other / seconds:.2f}"[:4].rstrip(".")
+        for key, other in zip(calls, others, strict=True)
+    }
     route = ours.meta_data["bilby_sft"]
     return (
         model,
@@ -202,8 +205,8 @@ def main():
     parser.add_argument("--speed-only", action="store_true")
     given = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
-    peers = "multiband", "relative binning", "standard", "LAL on 20 frequencies"
-    header = "Model", "Workload", "Bins", "Δ", "ms a call", *(f"× {peer}" for peer in peers)
+    peers = "× multiband", "× relative binning", "× standard", "Cost in calls of LAL"
+    header = "Model", "Workload", "Bins", "Δ", "ms a call", *peers
     cases = [(model, name) for model in given.models for name in given.workloads or usual_workloads(model)]
     rows = (row(*case, not given.speed_only) for case in cases)
     print_table(
