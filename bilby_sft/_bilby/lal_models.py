@@ -15,7 +15,7 @@ import numpy as np
 
 from .._errors import FullGridOnly
 from .._waveforms.frequency_domain import FrequencyDomainWaveform, Joined
-from .lal_sequence import BilbySource, Sequences, dictionary_of
+from .lal_sequence import AngleTable, BilbySource, Sequences, dictionary_of
 
 Modes = Sequence[tuple[int, int]]  # ℓ and m
 
@@ -32,6 +32,9 @@ _DEFAULTS = {
 NO_INTERPOLATION = {"PhenomXHMThresholdMband": 0.0, "PhenomXPHMThresholdMband": 0.0}
 # Above this PhenomXPrecVersion, LAL integrates the precession from the first frequency asked for.
 _LAST_CLOSED_FORM_VERSION = 300
+# Hz. The nodes of that table are 0.1 Hz apart or a smaller power of two, so this is a whole number of steps.
+_NODE_PERIOD = 0.5
+_MARGIN = 0.5  # Hz by which IMRPhenomXPHM's table starts below a sequence
 _TUNED = (
     "IMRPhenomXO4a",
     "IMRPhenomXPNR",
@@ -62,7 +65,7 @@ def lal_waveform(
     on_grid, tabulated = BilbySource(dict(arguments), band[0], reference), tabulates_angles(arguments)
     whole = Sequences(settings, [given], on_grid, duration, timing)
     if tabulated:
-        whole = replace(whole, first_frequency=reference, needs_neighbours=_needs_neighbours(settings))
+        whole = _with_table(replace(whole, first_frequency=reference))
     waveform = FrequencyDomainWaveform(whole, on_grid, ((2, 2),), band, is_precessing(approximant), has_pole)
     # Fewer frequencies would not make a table of angles any cheaper.
     waveform = replace(waveform, smooth=not tabulated, falls_with_distance=True)
@@ -75,7 +78,7 @@ def lal_waveform(
         # The angles' table starts at 2 / m of the first frequency, and must hold the reference frequency.
         firsts = [reference * min(m / 2, 1) if tabulated else None for m in orders]
         parts = [
-            replace(whole, groups=[group], first_frequency=first)
+            replace(whole, groups=[group], first_frequency=first, table=None)
             for group, first in zip(groups, firsts, strict=True)
         ]
         waveform = replace(
@@ -107,10 +110,25 @@ def tabulates_angles(arguments: Mapping[str, Any]) -> bool:
     return version > _LAST_CLOSED_FORM_VERSION or bool(tuned)
 
 
-def _needs_neighbours(settings: Mapping[str, Any]) -> bool:
-    """Of the models with a table, only IMRPhenomXPHM without its asymmetry takes each frequency by itself."""
-    asymmetric = lalsimulation.SimInspiralWaveformParamsLookupPhenomXAntisymmetricWaveform
-    return settings["waveform_approximant"] != "IMRPhenomXPHM" or bool(asymmetric(dictionary_of(settings)))
+def _with_table(model: Sequences) -> Sequences:
+    """Return the way to ask for a model with a table of angles that comes nearest to bilby's grid."""
+    settings, duration, start = model.settings, model.duration, model.on_grid.minimum_frequency
+    name, given, dictionary = settings["waveform_approximant"], model.groups[0], dictionary_of(settings)
+    # Only IMRPhenomXPHM without its asymmetry takes each frequency by itself.
+    alone = not lalsimulation.SimInspiralWaveformParamsLookupPhenomXAntisymmetricWaveform(dictionary)
+    if name in _TUNED or lalsimulation.SimInspiralWaveformParamsLookupPhenomXPNRUseTunedAngles(dictionary):
+        return replace(model, needs_neighbours=name != "IMRPhenomXPHM" or not alone)
+    if name == "IMRPhenomXPHM" and alone:
+        # Its table starts at 2 / m of the first frequency less a margin, which on a grid is three steps.
+        order = max(abs(m) for _, m in (higher_modes(name) if given is None or not len(given) else given))
+        return replace(model, table=AngleTable(start, _NODE_PERIOD * order / 2, _MARGIN - 3 / duration))
+    if name == "IMRPhenomXP" and alone:
+        # This is the (2, 2) mode of IMRPhenomXPHM. Its own table has no margin, so a little is added.
+        start = math.floor(start * duration) / duration
+        table = AngleTable(start + _MARGIN / 4, _NODE_PERIOD, _MARGIN * 3 / 4)
+        settings = {**settings, "waveform_approximant": "IMRPhenomXPHM"}
+        return replace(model, settings=settings, groups=[[(2, 2), (2, -2)]], table=table)
+    return replace(model, needs_neighbours=True)
 
 
 def interpolates(arguments: Mapping[str, Any]) -> bool:

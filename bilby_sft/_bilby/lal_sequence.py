@@ -88,6 +88,22 @@ class BilbySource:
 
 
 @dataclass(frozen=True)
+class AngleTable:
+    """How to give LAL's table of SpinTaylor angles the nodes that it has on bilby's grid.
+
+    They are evenly spaced from its start, and too far apart for fast precession. So where they fall matters.
+    """
+
+    start: float  # Hz; the lowest frequency that the table serves on the grid
+    step: float  # Hz; a start that is moved by this keeps the nodes
+    lead: float = 0.0  # Hz; how far above `start` a sequence must begin for the same table
+
+    def first_frequency(self, lowest: float) -> float:
+        """Return the first frequency of a sequence that must reach down to ``lowest`` Hz."""
+        return self.start + self.step * math.floor((lowest - self.start) / self.step + 1e-9) + self.lead
+
+
+@dataclass(frozen=True)
 class Sequences:
     """Prepares a model for given frequencies."""
 
@@ -98,6 +114,7 @@ class Sequences:
     last_frequency: float | None  # of that grid, if it sets the model's time
     first_frequency: float | None = None  # at or below which a call must start, if it tabulates its angles
     needs_neighbours: bool = False  # whether a value depends on the frequencies around it
+    table: AngleTable | None = None
 
     def __call__(self, frequencies: Float[np.ndarray, "bin"]) -> Evaluate:
         return partial(self._evaluate, self._prepare(frequencies), frequencies)
@@ -140,7 +157,11 @@ class Sequences:
     def _prepare(self, frequencies: Float[np.ndarray, "bin"]) -> Callable[[Source], Polarisations]:
         if self.first_frequency is None:
             return self._timed(frequencies)
-        asked = np.union1d(frequencies, min(self.first_frequency, frequencies[0]))
+        first = min(self.first_frequency, frequencies[0])
+        first = self.table.first_frequency(first) if self.table else first
+        if first > frequencies[0]:  # LAL reads it for the table alone, so it may be out of order
+            return partial(_picked, self._timed(np.r_[first, frequencies]), 1 + np.arange(len(frequencies)))
+        asked = np.union1d(frequencies, first)
         asked = _filled(asked, 1 / self.duration) if self.needs_neighbours else asked
         return partial(_picked, self._timed(asked), asked.searchsorted(frequencies))
 
@@ -171,8 +192,8 @@ def _inspiral_end(source: Source) -> float:
 def _filled(frequencies: Float[np.ndarray, "bin"], spacing: float) -> Float[np.ndarray, "asked"]:
     """Add frequencies so that they are evenly spaced in √f, or closer.
 
-    The tuned models smooth their asymmetry over 81 neighbours, and IMRPhenomXP integrates an angle from one
-    to the next. On bare bins they would be off by up to 3 %.
+    The tuned models smooth their asymmetry over 81 neighbours, and the tidal ones integrate an angle from
+    one to the next. On bare bins they would be off by up to 3 %.
     """
     steps = (np.sqrt(frequencies / frequencies[0]) - 1) / _LONGEST_STEP
     added = np.setdiff1d(np.arange(math.floor(steps[-1])), np.rint(steps))

@@ -215,6 +215,20 @@ def test_summed_harmonics_take_the_data_s_own_grid_where_one_window_would_be_lon
         assert ours.meta_data["bilby_sft"]["slow_calls"]["count"] == slow
 
 
+@pytest.mark.parametrize("model", ["IMRPhenomXPHM/320", "IMRPhenomXP/320"])
+def test_spintaylor_angles_have_the_nodes_of_bilby_s_table_where_they_turn_fastest(model):
+    """Here the total angular momentum passes near zero. With other nodes the strain is off by 1e-3."""
+    workload = small(model, reference_frequency=20.0, **NO_INTERPOLATION).but(band=(20.0, 1000.0))
+    generator = workload.but(duration=16.0).generator()
+    point = {**workload.but(detectors=("H1",)).make()[2], "chirp_mass": 6.15, "mass_ratio": 0.08}
+    point.update(a_1=0.99, tilt_1=np.pi)
+    indices, below = np.arange(320, 16000, 13), [] if "HM" in model else [18.54]
+    prepare = lal_waveform(generator.waveform_arguments, 16.0, 1024.0, True).prepare
+    ((plus, _),) = prepare(np.r_[below, indices / 16, 1024.0])(source_of(generator, point))
+    expected = generator.frequency_domain_strain(point)["plus"][indices]
+    assert np.linalg.norm(plus[len(below) : -1] - expected) < 1e-8 * np.linalg.norm(expected)
+
+
 def test_a_tidal_model_with_spintaylor_angles_is_timed_by_the_grid_and_not_by_the_band():
     workload = small("IMRPhenomXP_NRTidalv2/320", **NO_INTERPOLATION).but(sampling_frequency=8192.0)
     generator, injection = workload.generator(), workload.but(detectors=("H1",)).make()[2]
