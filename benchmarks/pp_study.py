@@ -1,7 +1,8 @@
 """A P–P study of the bilby_sft sampler and the likelihood, on LAL's injections, with no cut in SNR.
 
 ``python benchmarks/pp_study.py bns`` takes that analysis's priors and detectors. ``et-bns`` adds gaps and
-drifting noise. It analyses the injections that the folder lacks, then draws the plot and prints the p-values.
+drifting noise, and ``short`` has black holes with IMRPhenomXHM in 4 s. It analyses the injections that the
+folder lacks, then draws the plot and prints the p-values.
 """
 
 import argparse
@@ -17,15 +18,17 @@ import bilby
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from bilby.core.prior import PowerLaw, Uniform
 from gwpy.frequencyseries import FrequencySeries
 from lal_injections import Simulation
 from measure import print_table
 from scipy import stats
-from workloads import analysis_of, workload_of
+from workloads import MERGER, Workload, analysis_of, workload_of
 
 import bilby_sft
 
-INJECTIONS = {"bns": 100, "et-bns": 30}
+INJECTIONS = {"bns": 100, "et-bns": 30, "short": 30}
+SHORT = Workload(duration=4.0, chirp_mass=30.0, approximant="IMRPhenomXHM")
 MODELS = {
     "true": "rotation, and the true drifting PSD",
     "estimated": "rotation, and an estimated PSD",
@@ -43,7 +46,13 @@ class Study:
 
     @cached_property
     def priors(self):
-        return analysis_of(self.name)[2]
+        if self.name != "short":
+            return analysis_of(self.name)[2]
+        priors = SHORT.make_priors(dict(luminosity_distance=1.0, geocent_time=MERGER))
+        priors.update(chirp_mass=Uniform(20, 45), mass_ratio=Uniform(0.125, 1))
+        priors.update(chi_1=Uniform(-0.99, 0.99), chi_2=Uniform(-0.99, 0.99))
+        priors["luminosity_distance"] = PowerLaw(2, 10, 2500)
+        return priors
 
     def truth(self, index):
         rng = np.random.default_rng([len(self.name), index])
@@ -51,8 +60,12 @@ class Study:
 
     def likelihood(self, index, noise=True):
         """Return the likelihood of one injection. Its data depends on ``index`` alone."""
-        workload, truth, options = workload_of(self.name), self.truth(index), {}
-        if self.name == "bns":
+        workload = SHORT if self.name == "short" else workload_of(self.name)
+        truth, options = self.truth(index), {}
+        if self.name == "short":
+            bilby.core.utils.random.seed(index)
+            interferometers = injected_by_bilby(workload, truth, noise)
+        elif self.name == "bns":
             bilby.core.utils.random.seed(index)
             interferometers = Simulation(workload).stationary(truth, noise)
         else:
@@ -94,6 +107,18 @@ class Study:
             waveforms=result.num_likelihood_evaluations,
             **{"passed": False, "failures": [own.get("reason")], **own},
         )
+
+
+def injected_by_bilby(workload, truth, noise):
+    interferometers = bilby.gw.detector.InterferometerList(workload.detectors)
+    span = workload.sampling_frequency, workload.duration, MERGER + 1 - workload.duration
+    for ifo in interferometers:
+        ifo.minimum_frequency, ifo.maximum_frequency = workload.band
+        (ifo.set_strain_data_from_power_spectral_density if noise else ifo.set_strain_data_from_zero_noise)(
+            *span
+        )
+    interferometers.inject_signal(dict(truth), waveform_generator=workload.generator(), raise_error=False)
+    return interferometers
 
 
 def report(table, image):

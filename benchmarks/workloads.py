@@ -137,29 +137,72 @@ WORKLOADS = {
 }
 
 
+ANALYSES = "bns", "et-bns", "aligned", "precessing", "higher-modes", "tilted-bns"
+ENVELOPE = Path(__file__).resolve().parents[1] / "examples" / "pipe" / "illustrative_envelope_{}.txt"
+
+
+def tilted_spins(largest):
+    """Return isotropic priors on both spins, which take the place of aligned ones."""
+    priors = dict.fromkeys(["chi_1", "chi_2"])
+    for n in 1, 2:
+        priors.update({f"a_{n}": Uniform(0, largest), f"tilt_{n}": Sine()})
+    return {**priors, **{key: Uniform(0, 2 * np.pi, boundary="periodic") for key in ("phi_12", "phi_jl")}}
+
+
 def workload_of(name):
-    """Return the workload behind the analysis `bns`, `et-bns` or `aligned`."""
+    """Return the workload behind one of `ANALYSES`."""
+    spin = Uniform(-0.99, 0.99)
+    holes = dict(chirp_mass=Uniform(8, 12), mass_ratio=Uniform(0.125, 1), chi_1=spin, chi_2=copy.copy(spin))
+    holes["luminosity_distance"] = PowerLaw(2, 10, 2000)
     if name == "aligned":
-        spin = Uniform(-0.99, 0.99)
-        priors = dict(
-            chirp_mass=Uniform(8, 12), mass_ratio=Uniform(0.125, 1), chi_1=spin, chi_2=copy.copy(spin)
+        return WORKLOADS["gw151226"].but(approximant="IMRPhenomXAS", priors=holes)
+    if name == "precessing":
+        return WORKLOADS["gw151226"].but(approximant="IMRPhenomXPHM", priors={**holes, **tilted_spins(0.99)})
+    if name == "higher-modes":
+        source = dict(mass_ratio=0.15, theta_jn=1.1, chi_1=0.4, chi_2=-0.2)
+        holes["geocent_time"] = Uniform(MERGER - 0.07, MERGER + 0.13)
+        return Workload(
+            duration=16.0, snr=60.0, chirp_mass=10.6, approximant="IMRPhenomXHM", source=source, priors=holes
         )
-        priors["luminosity_distance"] = PowerLaw(2, 10, 2000)
-        return WORKLOADS["gw151226"].but(approximant="IMRPhenomXAS", priors=priors)
-    return WORKLOADS["lvk" if name == "bns" else "et"].but(
+    stars = WORKLOADS["et" if name == "et-bns" else "lvk"].but(
         approximant="IMRPhenomD_NRTidalv2",
         source=dict(lambda_1=300.0, lambda_2=650.0),
         priors=dict(chirp_mass=Uniform(1.196, 1.208), lambda_1=Uniform(0, 5000), lambda_2=Uniform(0, 5000)),
     )
+    if name != "tilted-bns":
+        return stars
+    spins = dict(chi_1=None, chi_2=None, a_1=0.04, a_2=0.02, tilt_1=1.05, tilt_2=2.1, phi_12=1.0, phi_jl=4.0)
+    return stars.but(
+        approximant="IMRPhenomPv2_NRTidal",
+        source={**stars.source, **spins},
+        priors={**stars.priors, **tilted_spins(0.05)},
+    )
 
 
-def analysis_of(name, seed=1):
+def analysis_of(name, seed=1, calibrated=True):
     """Return the data, the generator, the priors and the injection of such an analysis."""
     workload, wrap = workload_of(name), bilby_sft.SFTInterferometer if name == "et-bns" else None
     interferometers, priors, injection = workload.make(seed, wrap)
-    if name != "aligned":
+    if name.endswith("bns"):
         priors.update(placed_around(injection))
+    if name == "precessing" and calibrated:
+        priors.update(add_splines(interferometers))
     return interferometers, workload.generator(), priors, injection
+
+
+def add_splines(interferometers, nodes=10):
+    """Give each detector a calibration spline, and return the priors from the examples' envelopes."""
+    priors = {}
+    for ifo in interferometers:
+        band = ifo.minimum_frequency, ifo.maximum_frequency
+        ifo.calibration_model = bilby.gw.calibration.CubicSpline(f"recalib_{ifo.name}_", *band, nodes)
+        path = str(ENVELOPE).format("L1" if ifo.name == "L1" else "H1")
+        priors.update(
+            bilby.gw.prior.CalibrationPriorDict.from_envelope_file(
+                path, *band, nodes, ifo.name, correction_type="template"
+            )
+        )
+    return priors
 
 
 def placed_around(injection):

@@ -128,6 +128,12 @@ class Route:
         except FullGridOnly as error:
             raise checks.no_fallback(detectors, error) from None
 
+    def evaluating(self, likelihood: Transient) -> Analysis:
+        """Return `serving` or, where bilby's own sum serves, an analysis that gives the same values."""
+        return self.serving or UntrackedAnalysis.of(
+            likelihood.interferometers, self.generator, self._settings(likelihood), self.slow_calls
+        )
+
     def use_full_grid(self, likelihood: Transient) -> None:
         """Hand the likelihood what bilby's own sum needs."""
         self.analysis, self.untracked, likelihood.waveform_generator = None, None, self.generator

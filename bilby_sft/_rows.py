@@ -19,9 +19,10 @@ from bilby.gw import conversion
 from jaxtyping import Complex, Float
 
 from ._bilby import post_processing
+from ._bilby.analysis import Analysis
 from ._bilby.extrinsic_prior import Columns
 from ._bilby.redshift import redshift_at
-from .likelihood import SFTLikelihood, route_of, template_of
+from .likelihood import SFTLikelihood, template_of
 
 _CHECKED = [0, -1]  # rows at which the likelihood's own methods must agree with the columns
 
@@ -36,22 +37,23 @@ class Values(NamedTuple):
 @dataclass(frozen=True)
 class Rows:
     likelihood: SFTLikelihood
+    analysis: Analysis
     names: list[str]
     fixed: dict[str, float]  # with the values at which bilby holds marginalised parameters
 
 
 def values_at(rows: Rows, table: Float[np.ndarray, "row name"], seed: int) -> Values:
-    likelihood, analysis = rows.likelihood, route_of(rows.likelihood).analysis
-    assert analysis is not None
+    likelihood, analysis = rows.likelihood, rows.analysis
     evaluator, held, found = analysis.evaluator, analysis.templates.held, []
     for numbers in table.tolist():
         whole = {**rows.fixed, **dict(zip(rows.names, numbers, strict=True))}
         sampled = {**whole, **{key: rows.fixed[key] for key in held}}
-        template = template_of(likelihood, sampled, True)
+        template = template_of(likelihood, sampled, True, analysis=analysis)
         value, integrands = evaluator.remembered(template)
         own = post_processing.detector_log_likelihoods(evaluator, template)
-        if held:
-            integrands = evaluator.integrands(template_of(likelihood, whole, False))
+        if likelihood.marginalized_parameters:
+            template = template_of(likelihood, whole, False, analysis=analysis) if held else template
+            integrands = evaluator.integrands(template, post_processing.curve_in(whole))
         found.append((value, own, *post_processing.by_detector(integrands)))
     return Values._make(map(np.array, zip(*found, strict=True)))
 
@@ -98,6 +100,10 @@ class InColumns:
             return NotImplemented
         for key in likelihood.marginalized_parameters:
             samples[key] = self._columns[key]
+        if likelihood.calibration_marginalization:  # bilby gives the curve's number alone
+            for draws in likelihood.calibration_parameter_draws.values():
+                for key in {} if draws is None else pd.DataFrame(draws).keys().intersection(samples.keys()):
+                    samples[key] = np.asarray(draws[key])[self._columns["recalib_index"].astype(int)]
         return samples
 
     def _snrs(self, sample: Any, likelihood: Any, *arguments: Any, **settings: Any) -> Any:

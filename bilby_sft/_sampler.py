@@ -18,10 +18,10 @@ from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
 from ._bilby.extrinsic_prior import Columns
-from ._bilby.overrides import replaced
+from ._bilby.overrides import all_replaced, replaced, replaced_beside_generator
 from ._bilby.priors import fixed_values
 from ._bilby.sampling import Sampling
-from ._errors import CannotSample
+from ._errors import CannotSample, FullGridOnly
 from ._posterior.run import Posterior, sample
 from ._posterior.workers import Checkpoint, Workers, own_pool
 from ._progress import progress_bar
@@ -119,13 +119,15 @@ class SFTSampler(Sampler):
                 sampling.fingerprint, sampling.problem, self.kwargs["pool"], progress
             ) as workers:
                 posterior = sample(sampling.problem, wanted, workers, rng)
-            columns = dict(zip(sampling.problem.completion.names, posterior.rows.T, strict=True))
+            columns = dict(zip(sampling.problem.names, posterior.rows.T, strict=True))
             sampling.check_rows(columns)
             errors = _errors(sampling, columns, posterior.log_likelihood)
             columns.update(sampling.jitters(columns))
-            values, waveforms = self._values_at(columns, progress, rng)
+            values, waveforms = self._values_at(sampling, columns, progress, rng)
         result = self._result(posterior, columns, values, errors)
-        result.num_likelihood_evaluations = workers.waveforms + len(errors) + waveforms
+        result.num_likelihood_evaluations = (
+            workers.waveforms * sampling.problem.calls + len(errors) + waveforms
+        )
         result.sampling_time = datetime.timedelta(seconds=checkpoint.seconds)
         result.sampler_kwargs = {**self.kwargs, "seed": checkpoint.seed, "pool": None}
         checkpoint.write()
@@ -137,10 +139,14 @@ class SFTSampler(Sampler):
             raise CannotSample(f"the likelihood is a {type(likelihood).__name__}, and not an SFTLikelihood")
         if own := replaced(likelihood, _LIKELIHOOD_METHODS):
             raise CannotSample(f"{type(likelihood).__name__} has its own {', '.join(own)}")
-        analysis = route_of(likelihood).analysis
-        if analysis is None:
-            raise CannotSample("the likelihood sums on the full grid")
-        return Sampling(likelihood, analysis, self.priors)
+        route = route_of(likelihood)
+        own = list(all_replaced(likelihood, route.generator))
+        if replaced_beside_generator(likelihood, route.generator):
+            raise CannotSample(", and ".join(own))
+        try:
+            return Sampling(likelihood, route.evaluating(likelihood), self.priors, tracked=not own)
+        except FullGridOnly as reason:
+            raise CannotSample(str(reason)) from reason
 
     @contextlib.contextmanager
     def _workers(self, name: str, problem: Any, pool: Any, progress: Any) -> Iterator[Workers]:
@@ -149,9 +155,11 @@ class SFTSampler(Sampler):
         with own_pool(self.npool, name, problem) if own else contextlib.nullcontext(pool) as chosen:
             yield Workers(name, problem, chosen, own, self._checkpoint, progress)
 
-    def _values_at(self, columns: Columns, progress: Any, rng: np.random.Generator) -> tuple[Values, int]:
+    def _values_at(
+        self, sampling: Sampling, columns: Columns, progress: Any, rng: np.random.Generator
+    ) -> tuple[Values, int]:
         """Return the likelihood's own values, and how many waveforms they took."""
-        rows = Rows(self.likelihood, list(columns), fixed_values(self.priors))
+        rows = Rows(self.likelihood, sampling.analysis, list(columns), fixed_values(self.priors))
         table, each = np.transpose(list(columns.values())), 1 + bool(self.likelihood.marginalized_parameters)
         # A user's pool is not sent the likelihood, whose data may be gigabytes.
         with self._workers("rows", rows, None, progress) as workers:

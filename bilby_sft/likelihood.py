@@ -319,10 +319,14 @@ def route_of(likelihood: SFTLikelihood) -> Route:
 
 
 def template_of(
-    likelihood: SFTLikelihood, parameters: Mapping[str, Any], marginalised: bool, signal: Any = None
+    likelihood: SFTLikelihood,
+    parameters: Mapping[str, Any],
+    marginalised: bool,
+    signal: Any = None,
+    analysis: Analysis | None = None,
 ) -> Template:
     """Return the template of a sample or an injection. If ``marginalised``, place it as a call does."""
-    analysis = cast(Analysis, likelihood._route.serving)
+    analysis = analysis or cast(Analysis, likelihood._route.serving)
     template = _template(likelihood, analysis, analysis.templates.completed(parameters), marginalised)
     if not is_unmade(signal):
         return template

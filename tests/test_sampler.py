@@ -171,8 +171,6 @@ def test_the_posterior_is_that_of_a_plain_average(case, no_dynesty):
 # One intrinsic parameter is free, so a run is short.
 LOUD = QUIET.but(snr=40.0, priors={**QUIET.priors, "mass_ratio": 0.85, "chirp_mass": Uniform(5.8, 6.1)})
 
-PRECESSING = dict(chi_1=None, chi_2=None, a_1=0.6, a_2=0.3, tilt_1=1.2, tilt_2=0.5, phi_12=1.0, phi_jl=2.0)
-
 
 @pytest.fixture(scope="module")
 def loud(tmp_path_factory):
@@ -385,13 +383,8 @@ class Misdescribed(Uniform):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        (dict(approximant="IMRPhenomXHM"), "higher modes"),
         (dict(priors={**LOUD.priors, "geocent_time": MERGER}), "geocent_time is fixed"),
         (dict(priors={**LOUD.priors, "psi": Misdescribed(0, 3)}), "do not follow its own prob"),
-        (
-            dict(approximant="IMRPhenomXP", priors={**LOUD.priors, **PRECESSING}),
-            "not one waveform",
-        ),
     ],
 )
 def test_what_it_cannot_serve_goes_to_dynesty(changes, reason, bilby_log):

@@ -8,11 +8,17 @@ from bilby.gw import conversion, cosmology
 from scipy.special import logsumexp
 
 from bilby_sft._bilby.redshift import redshift_at
-from bilby_sft._posterior.orientation import Polarised, orient
+from bilby_sft._evaluator.unprojected import pairs_of
+from bilby_sft._posterior.calibration import Spline
+from bilby_sft._posterior.orientation import Polarised, orient, polarise
+from bilby_sft._posterior.phase import ByPhase, turn
+from bilby_sft._posterior.surrogate import Surrogate, Thinning
 from bilby_sft._posterior.weights import effective_number
 
 ISOTROPIC = SimpleNamespace(
     free_orientation=True,
+    free_psi=True,
+    psi_density=lambda psi: np.full(len(psi), 2 / np.pi),
     orientations=lambda count, rng: (rng.uniform(0, np.pi / 2, count), rng.uniform(-1, 1, count)),
     orientation_density=lambda psi, cosine: np.full(len(psi), 1 / np.pi),
 )
@@ -61,3 +67,109 @@ def test_the_quick_redshift_is_astropys(model):
         assert redshift_at(1e-7 * distances[0]) == pytest.approx(1e-12, rel=1e-4, abs=0)
     finally:
         cosmology.set_cosmology(before)
+
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=(*shape, 2)).view(complex)[..., 0]
+
+
+def at_best_distance(overlap, power):
+    return np.maximum(overlap, 0) ** 2 / power / 2
+
+
+def assert_integrates(drawn, weights, grid):
+    """Compare the mean likelihood over weighted draws with that over a grid."""
+    logs = drawn + np.log(weights)
+    size = effective_number(logs)
+    assert size > 0.05 * len(logs)
+    assert logsumexp(logs) - np.log(len(logs)) == pytest.approx(
+        logsumexp(grid) - np.log(grid.size), abs=4 / np.sqrt(size)
+    )
+
+
+@pytest.mark.parametrize("phase_free", [True, False])
+@pytest.mark.parametrize(("snr", "ratio"), [(2, 0.5), (15, 0.02), (15, 0.8), (100, 0.3)])
+def test_the_draws_of_psi_integrate_as_a_grid_does(snr, ratio, phase_free):
+    rng, count = np.random.default_rng(snr), 20_000
+    circular = complex_normal(rng, 2, 3) * [[1], [ratio]]
+    signal = np.exp([0.8j, -0.8j]) @ circular
+    data = snr * signal / np.linalg.norm(signal) + complex_normal(rng, 3)
+
+    def log_likelihood(psi):
+        signals = np.exp(np.outer(psi, [2j, -2j])) @ circular
+        overlaps = signals @ data.conj()
+        return at_best_distance(abs(overlaps if phase_free else overlaps.real), (abs(signals) ** 2).sum(1))
+
+    one = circular @ data.conj(), (abs(circular) ** 2).sum(1), circular[0] @ circular[1].conj()
+    products = Polarised(*(np.repeat(np.asarray(part)[..., None], count, -1) for part in one))
+    psi, weights = polarise(products, phase_free, ISOTROPIC, rng)
+    assert_integrates(log_likelihood(psi), weights, log_likelihood(np.arange(4000) * np.pi / 8000))
+
+
+@pytest.mark.parametrize("flip_chance", [0.5, 1.0])
+@pytest.mark.parametrize("snr", [2, 15, 200])
+@pytest.mark.parametrize(("orders", "lead"), [((2,), 0), ((1, 2, 3, 4), 1), ((3, 4), 0), ((0,), 0)])
+def test_the_draws_of_phase_integrate_as_a_grid_does(orders, lead, snr, flip_chance):
+    rng, count = np.random.default_rng([snr, len(orders)]), 20_000
+    harmonics = (
+        complex_normal(rng, len(orders), 30) * np.where(np.arange(len(orders)) == lead, 1, 0.3)[:, None]
+    )
+
+    def signals(phase):
+        return np.exp(1j * np.outer(phase, orders)) @ harmonics
+
+    data = -snr * signals([2.0])[0] / np.linalg.norm(signals([2.0])) + complex_normal(rng, 30)
+    grid = signals(np.arange(20_000) * np.pi / 10_000)
+    overlaps = np.outer([-1, 1] if flip_chance < 1 else [-1], (grid @ data.conj()).real)
+
+    powers = [harmonics[a] @ harmonics[b].conj() for a, b in pairs_of(len(orders))]
+    products = ByPhase(
+        orders, *(np.outer(part, np.ones(count)) for part in (harmonics @ data.conj(), powers))
+    )
+    drawn = turn(products, lead, np.full(count, flip_chance), rng)
+    own = signals(drawn.phase) * np.where(drawn.flipped, -1, 1)[:, None]
+    assert drawn.overlap == pytest.approx((own @ data.conj()).real)
+    assert drawn.power == pytest.approx((abs(own) ** 2).sum(1))
+    expected = at_best_distance(overlaps, (abs(grid) ** 2).sum(1))
+    assert_integrates(at_best_distance(drawn.overlap, drawn.power), drawn.weights, expected)
+
+
+@pytest.mark.parametrize("snr", [5, 50, 500])
+def test_the_draws_of_a_calibration_curve_integrate_as_a_grid_does(snr):
+    """With one node, a curve has two parameters."""
+    rng, count, shape = np.random.default_rng(snr), 2000, np.linspace(0.2, 1, 20)
+    signal = np.full(20, snr / np.sqrt(20))
+
+    def factors(amplitude, phase):
+        amplitude, phase = np.outer(amplitude, shape), np.outer(phase, shape)
+        return (1 + amplitude) * (2 + 1j * phase) / (2 - 1j * phase)
+
+    data = signal * factors([0.08], [-0.06])[0] + complex_normal(rng, 20)
+    spline = Spline(shape[None], lambda normal: 0.01 + 0.05 * normal)
+    drawn = spline.draw(np.tile(signal * data.conj(), (count, 1)), np.tile(signal**2, (count, 1)), rng)
+
+    def log_likelihood(amplitude, phase):
+        strain = signal * factors(amplitude, phase)
+        return (strain @ data.conj()).real - (abs(strain) ** 2).sum(1) / 2
+
+    assert drawn.log_likelihood == pytest.approx(log_likelihood(*drawn.values.T))
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-5, 5, 300, endpoint=False)] * 2))
+    grid = log_likelihood(0.01 + 0.05 * x, 0.01 + 0.05 * y) - (x * x + y * y) / 2 + np.log(100 / (2 * np.pi))
+    assert_integrates(drawn.log_average, 1.0, grid)
+
+
+def test_thinning_by_a_surrogate_spares_draws_and_keeps_the_integral():
+    rng, count = np.random.default_rng(0), 100_000
+
+    def log_likelihood(points):  # a ring, whose mean over the square is 2π · √(2π) · 0.05 / 16
+        return -(((np.linalg.norm(points, axis=1) - 1) / 0.05) ** 2) / 2
+
+    known, trials, points = (rng.uniform(-2, 2, (size, 2)) for size in (1000, 10_000, count))
+    surrogate = Surrogate(lambda points: points, known, log_likelihood(known), rng)
+    thinning = Thinning.of(surrogate, surrogate(trials), len(trials))
+    chances = thinning(points, np.ones(count))
+    kept = rng.uniform(size=count) < chances
+    logs = log_likelihood(points[kept]) - np.log(chances[kept])
+    assert kept.mean() == pytest.approx(thinning.share, rel=0.1)
+    assert effective_number(logs) / len(logs) > 4 * effective_number(log_likelihood(points)) / count
+    assert np.exp(logs).sum() / count == pytest.approx((2 * np.pi) ** 1.5 * 0.05 / 16, rel=0.05)

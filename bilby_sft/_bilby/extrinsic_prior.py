@@ -12,6 +12,7 @@ from bilby.core.prior import JointPrior, Prior, Uniform
 from jaxtyping import Float
 
 from .._errors import CannotSample
+from .._posterior.form import Form
 from .._posterior.network import angles_of, directions
 from .._posterior.problem import COSINE, DEC, PSI, RA, TIME, Extrinsics
 from .._posterior.weights import Vector
@@ -21,7 +22,7 @@ from .priors import is_given, limits
 Columns = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Parameter:
     """One prior that depends on no other."""
 
@@ -78,6 +79,8 @@ class ExtrinsicPrior:
         self.psi, self.time = Parameter.among(priors, "psi"), Parameter.among(priors, time_name)
         self.phase = Parameter.among(priors, "phase", "delta_phase")
         self.free_sky, self.free_orientation = self.longitude.free, self.psi.free and self.inclination.free
+        self.free_psi = self.psi.free
+        self._intrinsic: list[Parameter] = []  # those that need a new waveform
         self.middle = (self.time.low + self.time.high) / 2  # GPS
         self._in_frame, self._time_detector = in_frame, time_detector
         self._rotation, self._time_position = np.eye(3), np.zeros(3)
@@ -87,8 +90,7 @@ class ExtrinsicPrior:
         for one in self.time, self.phase:
             if not one.free:
                 raise CannotSample(f"{one.name} is fixed")
-        turns = (self.phase.high - self.phase.low) / math.pi
-        self.flat_phase = type(self.phase.prior) is Uniform and abs(turns / max(round(turns), 1) - 1) < 1e-3
+        self.flat_phase = self._is_flat(math.pi)
         polar = [self.inclination] if self.inclination.name == "theta_jn" else []
         ranges = [(one, 0.0 if one.name != "dec" else -math.pi / 2) for one in (*polar, self.latitude)]
         for one, start in ranges:
@@ -98,7 +100,23 @@ class ExtrinsicPrior:
 
     @property
     def parameters(self) -> list[Parameter]:
+        return [one for one in self._all if one not in self._intrinsic]
+
+    @property
+    def _all(self) -> list[Parameter]:
         return [self.longitude, self.latitude, self.inclination, self.psi, self.phase, self.time]
+
+    def adopt(self, form: Form) -> None:
+        """Leave to the intrinsic prior the angles that this form cannot change."""
+        self._intrinsic = [self.inclination] * (not form.aligned) + [self.phase] * (not form.orders)
+        self.free_orientation &= form.aligned
+        self.flat_phase = not form.orders or self._is_flat(math.tau)
+        if not form.orders and self.phase.name == "delta_phase":
+            raise CannotSample("each phase needs a new waveform, and delta_phase ties the phase to psi")
+
+    def _is_flat(self, period: float) -> bool:
+        turns = (self.phase.high - self.phase.low) / period
+        return type(self.phase.prior) is Uniform and abs(turns / max(round(turns), 1) - 1) < 1e-3
 
     def orient(
         self, to_sky: Callable[[dict[str, float]], Mapping[str, float]], positions: np.ndarray
@@ -130,8 +148,17 @@ class ExtrinsicPrior:
             inclination
         ) if self.inclination.name == "theta_jn" else inclination
 
+    def psi_density(self, psi: Vector, period: float = math.pi / 2) -> Vector:
+        return self.psi.density(self.psi.images(psi, period)).sum(0)
+
+    def flip_chance(self, psi: Vector) -> Vector:
+        if not self.psi.free:
+            return np.full(len(psi), self.psi.low // (math.pi / 2) % 2)
+        own, flipped = self.psi_density(psi, math.pi), self.psi_density(psi + math.pi / 2, math.pi)
+        return flipped / (own + flipped + 1e-300)
+
     def orientation_density(self, psi: Vector, cosine: Vector) -> Vector:
-        density = self.psi.density(self.psi.images(psi, math.pi / 2)).sum(0)
+        density = self.psi_density(psi)
         if self.inclination.name != "theta_jn":
             return density * self.inclination.density(cosine)
         return density * self.inclination.density(np.arccos(cosine)) / np.sqrt(1 - cosine**2 + 1e-30)
@@ -139,27 +166,35 @@ class ExtrinsicPrior:
     def time_density(self, points: Extrinsics) -> Vector:
         return self.time.density(self._own_time(points))
 
-    def values(self, points: Extrinsics, turns: Vector, rng: np.random.Generator) -> tuple[Columns, Vector]:
+    def values(
+        self, points: Extrinsics, phase: Vector, period: float, given: Columns, rng: np.random.Generator
+    ) -> tuple[Columns, Vector]:
         """Return bilby's parameters, and the prior on phase over a flat one.
 
-        ``turns`` is 2φ, in rad, for the folded ψ.
+        The signal has this ``period`` in the phase, and half of it in ψ. ``given`` is the intrinsic point.
         """
         longitude, latitude = self._own_sky(points)
-        psi, cosine = self.psi.unfold(points[:, PSI], math.pi / 2, rng), points[:, COSINE]
-        phase = turns / 2 + psi - points[:, PSI]  # each quarter turn of ψ changes the signal's sign
+        psi, cosine = self.psi.unfold(points[:, PSI], period / 2, rng), points[:, COSINE]
+        if period < math.tau:  # each quarter turn of ψ changes the signal's sign
+            phase = phase + psi - points[:, PSI]
         if self.phase.name == "delta_phase":
+            if self.inclination in self._intrinsic:
+                own = given.get(self.inclination.name, self.inclination.low)
+                cosine = np.cos(own) if self.inclination.name == "theta_jn" else own + 0 * cosine
             phase = phase + np.where(cosine < 0, -psi, psi)
         columns = (
             self.longitude.unfold(longitude, math.tau, rng),
             self._latitude(latitude),
             np.arccos(cosine) if self.inclination.name == "theta_jn" else cosine,
             psi,
-            self.phase.unfold(phase, math.pi, rng),
+            self.phase.unfold(phase, period, rng),
             self._own_time(points),
         )
-        weights = math.pi * self.phase.density(self.phase.images(phase, math.pi)).sum(0)
-        pairs = zip(self.parameters, columns, strict=True)
-        return {one.name: column for one, column in pairs if one.free}, weights
+        weights = np.ones(len(phase))
+        if self.phase not in self._intrinsic:
+            weights = period * self.phase.density(self.phase.images(phase, period)).sum(0)
+        pairs = zip(self._all, columns, strict=True)
+        return {one.name: column for one, column in pairs if one.free and one not in self._intrinsic}, weights
 
     def _latitude(self, values: Vector) -> Vector:
         """Turn the prior's own angle into a latitude, or back."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 from dataclasses import replace
@@ -12,27 +13,37 @@ from bilby.core.prior import ConditionalPriorDict, PriorDict
 
 from .._detectors.instruments import instrument_named
 from .._errors import CannotSample, FullGridOnly
-from .._evaluator.unprojected import Unprojector
+from .._evaluator.unprojected import Unprojected, Unprojector
+from .._evaluator.unprojected_grid import GridUnprojector, has_grid
 from .._kernel.call import Extrinsic
+from .._log import logger
 from .._marginalise.distance import DistanceMarginalisation
 from .._planning.request import Request, shared_band
+from .._posterior.form import Form, find_form
+from .._posterior.harmonics import HarmonicSeries, Placed
 from .._posterior.network import Network
-from .._posterior.problem import COSINE, PSI, TIME, Problem
+from .._posterior.problem import COSINE, PSI, TIME, Extrinsics, Problem, makers
 from .._posterior.series import Basis, Series
 from .._version import __version__
 from . import post_processing
 from .analysis import Analysis
+from .any_model import untracked_waveform
+from .calibration_prior import calibration_of
 from .completion import Completion
 from .constraints import Constraints
 from .distance import distance_marginalisation
 from .extrinsic_prior import Columns, ExtrinsicPrior, Parameter
+from .generator import source_of
 from .intrinsic_prior import IntrinsicPrior
+from .models import sparse_waveform
 from .priors import copy_of, fixed_values, is_bilbys, is_given
 from .stand_in import StandIn, source_frame_masses
 from .survey import sources_in_prior
 
 _LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with it.
-_MOST_INTRINSIC = 8
+_MOST_INTRINSIC = 14
+_FORM_PROBES = 7  # points of the prior at which the model's form is found
+_HELD_PROBES, _MOST_MISSED = 100, 3  # if the SFTs miss more of so many, the full grid is used
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
 _PROBE_SNR = (
@@ -45,8 +56,9 @@ _METHOD = 3  # rises whenever a task's results change their meaning, so that old
 class Sampling:
     """Raises `CannotSample` for an analysis that is not of the form in `_posterior/problem.py`."""
 
-    def __init__(self, likelihood: Any, analysis: Analysis, sampled: PriorDict) -> None:
-        self._likelihood, self._analysis, request = likelihood, analysis, analysis.evaluator.request
+    def __init__(self, likelihood: Any, analysis: Analysis, sampled: PriorDict, tracked: bool = True) -> None:
+        """``tracked`` is False if only the generator itself may make the waveforms."""
+        self._likelihood, self.analysis, request = likelihood, analysis, analysis.evaluator.request
         _check_analysis(likelihood, analysis, sampled)
         priors = copy_of(sampled)
         priors.pop("time_jitter", None)
@@ -62,40 +74,41 @@ class Sampling:
             time_name=f"{reference}_time" if reference in names else "geocent_time",
             time_detector=names.index(reference) if reference in names else None,
         )
-        self._fixed, stand_in = fixed_values(priors), StandIn(priors, extrinsic.parameters)
+        self._fixed, self._constraints, own_priors = (
+            fixed_values(priors),
+            Constraints(priors),
+            copy_of(priors),
+        )
+        for name in analysis.evaluator.calibration_names:
+            priors.pop(name, None)
+        stand_in = StandIn(priors, extrinsic.parameters)
         if "luminosity_distance" in analysis.templates.held and source_frame_masses(priors):
             raise CannotSample(
                 "distance is marginalised, but with source-frame masses it changes the waveform"
             )
-        self._constraints = Constraints(priors)
-        own_priors, priors, self._distance = priors, stand_in.priors, stand_in.distance
-        others = [*extrinsic.parameters, self._distance]
-        keys = [key for key in priors.non_fixed_keys if key not in {one.name for one in others}]
-        keys = [key for key in keys if is_given(priors, key)]
-        if not 0 < len(keys) <= _MOST_INTRINSIC:
-            raise CannotSample(
-                f"{len(keys)} intrinsic parameters are free, and it takes 1 to {_MOST_INTRINSIC}"
-            )
-
-        medians = {one.name: float(one.prior.rescale(0.5)) for one in others}
-        distance, merger = medians["luminosity_distance"], extrinsic.middle - request.origin
-        face_on = {
-            key: value for key, value in {**fixed_values(priors), **medians}.items() if key != "delta_phase"
-        }
-        face_on.update(
-            {extrinsic.inclination.name: float(extrinsic.inclination.name != "theta_jn"), "phase": 0.0}
-        )
-        placed = Extrinsic(0.0, 0.0, 0.0, merger, merger, 0.0, distance)
-        generator = analysis.templates.generator
-        self._intrinsic = IntrinsicPrior(priors, keys, medians, generator, face_on, placed)
-        self._check_constraints(others)
-
-        half = (extrinsic.time.high - extrinsic.time.low) / 2
+        priors, self._distance = stand_in.priors, stand_in.distance
+        half, merger = (extrinsic.time.high - extrinsic.time.low) / 2, extrinsic.middle - request.origin
         if 2 * half > _LONGEST_TIME_PRIOR:
             raise CannotSample(f"the time prior is wider than {_LONGEST_TIME_PRIOR:g} s")
         delay = max(detector.response(request.epoch).largest_delay for detector in request.detectors)
         half += delay * (reference in names)
-        unprojector = _unprojector(request, generator, priors, merger, half)
+        bare = _bare_request(request, merger, half)
+        unprojector, form = self._model(bare, priors, tracked)
+        calibration = calibration_of(request, own_priors, unprojector.frequencies)
+        if form.plain and calibration is None and isinstance(unprojector, Unprojector):
+            self._form = None
+        else:
+            self._form = form
+            extrinsic.adopt(form)
+        if request.phase and form.orders != (2,):
+            logger.warning(
+                "phase_marginalization=True takes the phase to turn the whole signal, which is not so for "
+                "this model. The samples and the evidence are those without it. Only the columns of log "
+                "likelihoods have its error."
+            )
+        self._intrinsic = self._intrinsic_prior(priors, merger, isinstance(unprojector, Unprojector))
+        self._check_constraints([*extrinsic.parameters, self._distance])
+        distance = float(self._distance.prior.rescale(0.5))
         # With time marginalised, bilby takes a frozen detector at the start of the data.
         network = Network(unprojector.antennas, merger, merger if request.times is None else 0.0)
         time = {extrinsic.time.name: extrinsic.middle, "geocent_time": extrinsic.middle}
@@ -103,10 +116,17 @@ class Sampling:
             time["geocent_time"] = request.origin
         extrinsic.orient(lambda sky: likelihood.get_sky_frame_parameters({**sky, **time}), network.positions)
         self._completion = Completion(
-            self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance
+            self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance, self._form is None
         )
         self.problem = Problem(
-            unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
+            unprojector,
+            network,
+            self._intrinsic,
+            extrinsic,
+            half + delay,
+            self._completion,
+            self._form,
+            calibration,
         )
         probed = np.round(self._probe(distance), 6).tolist()
         described = repr(
@@ -114,16 +134,60 @@ class Sampling:
         )
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()
 
+    def _model(
+        self, request: Request, priors: PriorDict, tracked: bool
+    ) -> tuple[Unprojector | GridUnprojector, Form]:
+        """Return what makes the waveforms, on SFTs if those hold them, and the model's form."""
+        generator = self.analysis.templates.generator
+        try:
+            unprojector = _on_sfts(request, generator, priors) if tracked else None
+        except (FullGridOnly, MemoryError):
+            unprojector = None
+        if unprojector is not None:
+            if not (unprojector.several or unprojector.precessing or self._is_calibrated):
+                return unprojector, Form((2,), aligned=True, plain=True)
+            prior = self._intrinsic_prior(priors, request.mergers[0], True)
+            own = makers(unprojector, prior, prior.draw(_HELD_PROBES, np.random.default_rng(0)))
+            missed = sum(maker(0.0, 0.4) is None for maker in own)
+            if missed <= _MOST_MISSED or not has_grid(request):
+                return unprojector, find_form(own[:_FORM_PROBES])
+        grid = GridUnprojector(replace(request, waveform=untracked_waveform(generator)))
+        prior = self._intrinsic_prior(priors, request.mergers[0], False)
+        return grid, find_form(makers(grid, prior, prior.draw(_FORM_PROBES, np.random.default_rng(0))))
+
+    @property
+    def _is_calibrated(self) -> bool:
+        evaluator = self.analysis.evaluator
+        return bool(evaluator.calibration_names or evaluator.request.curves)
+
+    def _intrinsic_prior(self, priors: PriorDict, merger: float, tracked: bool) -> IntrinsicPrior:
+        others = [*self._extrinsic.parameters, self._distance]
+        keys = [key for key in priors.non_fixed_keys if key not in {one.name for one in others}]
+        keys = [key for key in keys if is_given(priors, key)]
+        if not 0 < len(keys) <= _MOST_INTRINSIC:
+            raise CannotSample(
+                f"{len(keys)} intrinsic parameters are free, and it takes 1 to {_MOST_INTRINSIC}"
+            )
+        medians = {one.name: float(one.prior.rescale(0.5)) for one in others}
+        reference = {**fixed_values(priors), **medians}
+        reference.pop("delta_phase", None)
+        reference.setdefault(self._extrinsic.inclination.name, 0.0)
+        placed = Extrinsic(0.0, 0.0, 0.0, merger, merger, 0.0, medians["luminosity_distance"])
+        source = functools.partial(source_of, self.analysis.templates.generator) if tracked else dict
+        return IntrinsicPrior(priors, keys, medians, source, reference, placed)
+
     def exact_products(self, values: Columns, row: int) -> tuple[complex, float]:
         """Return the likelihood's own ⟨d|h⟩ and ⟨h|h⟩ at one row."""
         parameters = {**self._fixed, **{key: float(column[row]) for key, column in values.items()}}
-        templates, time = self._analysis.templates, parameters.get("geocent_time")
+        templates = self.analysis.templates
         held = templates.held_time({"time_jitter": 0.0})
         parameters.update(self._likelihood.get_sky_frame_parameters({**parameters, **held}))
-        template = templates.make({**parameters, **({"geocent_time": time} if held else {})}, False)
+        parameters.update({"geocent_time": float(values["geocent_time"][row])} if held else {})
+        template = templates.make(parameters, False, self.analysis.source(parameters))
         if held:
             template = template._replace(extrinsic=template.extrinsic._replace(frozen_time=0.0))
-        overlaps, powers = post_processing.detector_products(self._analysis.evaluator, template, None)
+        curve = post_processing.curve_in(parameters)
+        overlaps, powers = post_processing.detector_products(self.analysis.evaluator, template, curve)
         return complex(overlaps.sum().conjugate()), float(powers.sum())
 
     def check_rows(self, values: Columns) -> None:
@@ -133,18 +197,19 @@ class Sampling:
 
     def jitters(self, values: Columns) -> Columns:
         """Return the ``time_jitter`` that puts one of the marginalised times on each row's own."""
-        request = self._analysis.evaluator.request
+        request = self.analysis.evaluator.request
         if request.times is None:
             return {}
         step = request.times.step
         return {"time_jitter": (values["geocent_time"] - request.origin + step / 2) % step - step / 2}
 
     def _distance_integral(self) -> DistanceMarginalisation | None:
-        known = self._analysis.evaluator.request.distance
-        if isinstance(known, DistanceMarginalisation) and known.phase:
+        known = self.analysis.evaluator.request.distance
+        if isinstance(known, DistanceMarginalisation) and known.phase == (self._form is None):
             return known
         try:
-            return distance_marginalisation(self._distance.prior, True) if self._distance.free else None
+            plain = self._form is None
+            return distance_marginalisation(self._distance.prior, plain) if self._distance.free else None
         except ValueError as error:
             raise CannotSample(f"it cannot integrate over this distance prior ({error})") from error
 
@@ -162,26 +227,25 @@ class Sampling:
         """Compare inner products with the likelihood's own at points of the prior, and return them."""
         problem, rng, found = self.problem, np.random.default_rng(0), []
         points, placed = problem.intrinsic.draw(_PROBES, rng), problem.extrinsic.draw(_PROBES, rng)
-        turns = rng.uniform(0, math.tau, _PROBES)
-        distances = self._distance.draw(_PROBES, rng)
-        values = self._completion.own(points, placed, turns, distances, rng)
+        phases, distances = rng.uniform(0, math.pi, _PROBES), self._distance.draw(_PROBES, rng)
+        if self._form is not None:
+            flipped = rng.uniform(size=_PROBES) < problem.extrinsic.flip_chance(placed[:, PSI])
+            placed[:, PSI] += flipped * math.pi / 2
+        values = self._completion.own(points, placed, phases, distances, rng)
+        values.update(dict.fromkeys(self.analysis.evaluator.calibration_names, np.zeros(_PROBES)))
         waveforms = problem.waveforms(points)
         made = {row: one for row, one in enumerate(waveforms) if one and one.power.any()}
         if len(made) < _PROBES / 2:
             raise CannotSample("the SFTs do not hold most of the priors' templates")
         basis = Basis.of(problem, made[min(made)], _PROBE_SNR, list(made.values()))
         for row, waveform in made.items():
-            series = Series(problem.network, basis, [waveform])
-            point = placed[[row]]
-            (overlap,), (power,) = series.products(point, point[:, TIME]).at(point[:, PSI], point[:, COSINE])
-            scale = distance / distances[row]
-            overlap, power = overlap * scale * np.exp(1j * turns[row]), power * scale**2
+            overlap, power = _products(problem, basis, waveform, placed[[row]], phases[[row]])
+            overlap, power = overlap * distance / distances[row], power * (distance / distances[row]) ** 2
             exact, exact_power = self.exact_products(values, row)
             allowed = _PROBE_TOLERANCE * (abs(exact) + math.sqrt(exact_power))
             if abs(overlap - exact) > allowed or abs(power - exact_power) > _PROBE_TOLERANCE * exact_power:
                 raise CannotSample(
-                    "the signal is not one waveform that is only turned, shifted and scaled, as a (2, 2) "
-                    "mode with aligned spins is"
+                    "sky, time, psi and distance do more than turn, shift and scale the signal"
                 )
             found.append(exact)
         return found
@@ -189,10 +253,6 @@ class Sampling:
 
 def _check_analysis(likelihood: Any, analysis: Analysis, priors: PriorDict) -> None:
     request = analysis.evaluator.request
-    if analysis.evaluator.plan.longest_lag is not None:
-        raise CannotSample("the model has higher modes")
-    if request.curves is not None or analysis.evaluator.calibration_names:
-        raise CannotSample("the detectors have calibration errors")
     if not all(instrument_named(detector.name).on_earth for detector in request.detectors):
         raise CannotSample("a detector is not on the Earth")
     if request.times is not None and not likelihood.jitter_time:
@@ -202,14 +262,29 @@ def _check_analysis(likelihood: Any, analysis: Analysis, priors: PriorDict) -> N
         raise CannotSample(f"{type(priors).__name__} draws or weights its points in its own way")
 
 
-def _unprojector(
-    request: Request, generator: Any, priors: PriorDict, merger: float, half: float
-) -> Unprojector:
-    """Make SFTs whose windows hold a template at any time within ``half`` s of ``merger``."""
-    low, _ = shared_band(request.detectors, request.waveform)
-    try:
-        sources = sources_in_prior(generator, priors, low, request.waveform.precessing)
-        plain = replace(request, sums=(), distance=None, phase=False, may_decline=False)
-        return Unprojector(replace(plain, sources=sources, mergers=(merger, merger), timing_margin=half))
-    except FullGridOnly as error:
-        raise CannotSample(str(error)) from error
+def _bare_request(request: Request, merger: float, half: float) -> Request:
+    """Return one for uncalibrated templates at ``merger``, which the sampler moves by up to ``half`` s."""
+    detectors = [replace(detector, calibration=None) for detector in request.detectors]
+    plain = replace(request, detectors=detectors, sums=(), distance=None, phase=False, may_decline=False)
+    return replace(plain, mergers=(merger, merger), timing_margin=half)
+
+
+def _on_sfts(request: Request, generator: Any, priors: PriorDict) -> Unprojector:
+    waveform = sparse_waveform(generator)
+    low, _ = shared_band(request.detectors, waveform)
+    sources = sources_in_prior(generator, priors, low, waveform.precessing)
+    return Unprojector(replace(request, waveform=waveform, sources=sources))
+
+
+def _products(
+    problem: Problem, basis: Basis, waveform: Unprojected, point: Extrinsics, phase: np.ndarray
+) -> tuple[complex, float]:
+    """Return the sampler's complex ⟨d|h⟩ and its ⟨h|h⟩, at the templates' distance."""
+    angles = point[:, PSI], point[:, COSINE]
+    if problem.form is None:
+        overlap, power = (
+            Series(problem.network, basis, [waveform]).products(point, point[:, TIME]).at(*angles)
+        )
+        return overlap[0] * np.exp(2j * phase[0]), power[0]
+    products = Placed(HarmonicSeries(problem, basis, [waveform]), point).by_phase(*angles)
+    return complex(products.turned(phase).overlaps.sum()), products.at(phase)[1][0]

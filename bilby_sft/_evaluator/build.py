@@ -20,16 +20,7 @@ from .._waveforms.protocol import WaveformInput
 def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
     """Return the waveform's half that runs in Python, and all that the compiled half reads."""
     detectors, frequencies = request.detectors, plan.template_frequencies
-    antennas = tuple(
-        Antenna(
-            detector.response(request.epoch),
-            detector.calibration.on(frequencies, len(plan.frequencies)) if detector.calibration else None,
-            np.array(request.epoch - request.origin, float),
-            np.array(detector.start_time - detectors[0].start_time, float),
-            detector.moving,
-        )
-        for detector in detectors
-    )
+    antennas = antennas_of(request, frequencies, len(plan.frequencies))
     sums = tuple(grid.on(plan.bands, plan.shift_nodes) for grid in request.sums)
     tables = build_tables(plan, [detector.data for detector in detectors])
     curves = list(request.curves.curves.values()) if request.curves else []
@@ -47,3 +38,17 @@ def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
     waveform_input, waveform = request.waveform.on(frequencies, request.sources, windows)
     marginalisation = Marginalisation(sums, request.distance, request.phase)
     return waveform_input, Kernel(waveform, antennas, tables, marginalisation)
+
+
+def antennas_of(request: Request, frequencies: np.ndarray, bins: int) -> tuple[Antenna, ...]:
+    """The first ``bins`` of the template's frequencies are the SFTs'."""
+    return tuple(
+        Antenna(
+            detector.response(request.epoch),
+            detector.calibration.on(frequencies, bins) if detector.calibration else None,
+            np.array(request.epoch - request.origin, float),
+            np.array(detector.start_time - request.detectors[0].start_time, float),
+            detector.moving,
+        )
+        for detector in request.detectors
+    )

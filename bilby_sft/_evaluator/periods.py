@@ -58,13 +58,13 @@ class StationaryPeriod:
     def __init__(self, data: PeriodicData, period: Period) -> None:
         self.period = period
         self.strain = np.zeros(period.samples // 2 + 1, complex)  # 4 d / S
-        self._weights = np.zeros(len(self.strain))  # 4 / S
-        for whole, part in (self.strain, data.overwhitened), (self._weights, data.inverse_psd):
+        self.weights = np.zeros(len(self.strain))  # 4 / S
+        for whole, part in (self.strain, data.overwhitened), (self.weights, data.inverse_psd):
             whole[part.first_bin :][: part.values.shape[1]] = part.values[0]
 
     def power(self, signal: np.ndarray, shifts: np.ndarray, resolved: bool) -> Power:
         """Return ⟨h|h⟩'s integrand over frequency if ``resolved``, and ⟨h|h⟩ for each shift in time (s)."""
-        density = self._weights * abs(signal) ** 2
+        density = self.weights * abs(signal) ** 2
         return density if resolved else None, np.full(len(shifts), density.sum() / self.period.duration)
 
 

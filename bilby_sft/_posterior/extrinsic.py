@@ -3,7 +3,7 @@
 Phase and distance are integrated exactly. The other five are summed by importance sampling, with fresh
 points for each waveform, so the estimate has no bias whatever the proposal. For sky and time that is a
 mixture of two parts: one follows the waveform's own arrival times, and one is trained on the posterior.
-The orientation is then drawn given those.
+The orientation is then drawn given those. Unless the signal is plain, so is the phase.
 
 The coordinates are the cosine of the angle from the baseline of the two loudest sites, the azimuth about
 it, and the time at the first site less that of the waveform's peak there.
@@ -20,16 +20,20 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from .._evaluator.unprojected import Unprojected
 from .arrivals import Arrivals, Sites
+from .harmonics import HarmonicSeries, Placed
 from .mixture import Mixture, Points
 from .network import angles_of, directions
-from .orientation import orient
+from .orientation import orient, polarise
+from .phase import turn
 from .problem import COSINE, DEC, PSI, RA, TIME, Extrinsics, Problem, Samples
 from .series import Basis, Series
 from .weights import Vector, effective_number, pick, resample, tempering
 
 _FROM_PRIOR = 0.25  # share of the untrained part's directions that ignores the second site's times
 _BATCH_POINTS, _BATCH = 4096, 32  # of all waveforms together, and those. More would leave the cache.
+_BATCH_BINS = 2**16  # likewise
 # Training: points in a round, the effective number that a fit is given, and the most rounds.
 _TRAINING_POINTS, _FITTED_POINTS, _MOST_ROUNDS = 20_000, 1500, 40
 _FAINT_EFFORT = 0.25  # the first two are multiplied by this for each faint mode of the sky
@@ -39,7 +43,9 @@ _NEAR_PEAK = 0.4  # over the signal's bandwidth. Later and earlier times are lef
 # A waveform costs as much as c points. If a share e of its n points is effective, a sample costs
 # (c + n)(1 + 1/(n e)), which is least at n = √(c / e).
 _WAVEFORM_COST, _POINTS = 350, (48, 1024)
+_HARMONICS_COST, _HARMONICS_POINTS = 3000, 4096  # that cost and the most points, unless the signal is plain
 _CANDIDATES = 16  # whole samples for each waveform, if they have weights
+_CURVES, _MOST_CURVES = 8, 24  # calibrated samples for each unit of variance that calibration adds
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,12 @@ class Proposal:
     trained: Mixture | None = None  # in the coordinates that are free
     share: float = 0.0  # of the trained part
     count: int = _POINTS[0]  # points for each waveform
+    softening: float = 1.0  # the power of the likelihood that is integrated, as in `Calibration`
+
+    @property
+    def curves(self) -> int:
+        """How many samples of each waveform get a calibration curve."""
+        return min(1 + round(_CURVES * (1 / self.softening - 1)), _MOST_CURVES)
 
 
 class Integral(NamedTuple):
@@ -71,52 +83,92 @@ class _Draws(NamedTuple):
     trained: np.ndarray  # the trained part's share of the proposal's density
     overlap: np.ndarray
     power: np.ndarray
+    phase: np.ndarray  # zero for a plain signal
+
+
+class Batch:
+    """Some waveforms, ready for any extrinsic point."""
+
+    def __init__(self, problem: Problem, proposal: Proposal, waveforms: Sequence[Unprojected]) -> None:
+        self.series = Series(problem.network, proposal.basis, waveforms)
+        self.arrivals, self.harmonics = Arrivals(self.series, proposal.sites), None
+        if problem.form is not None:
+            mean = problem.calibration.mean if problem.calibration else None
+            self.harmonics = HarmonicSeries(problem, proposal.basis, waveforms, mean, proposal.softening)
 
 
 def integrate(problem: Problem, points: Points, seed: int, proposal: Proposal) -> Integral:
     """Make each intrinsic point's waveform, and integrate over the rest."""
-    rng, count, size = np.random.default_rng(seed), len(points), min(_BATCH_POINTS // proposal.count, _BATCH)
-    found = Integral(
-        np.full(count, -np.inf), np.full(count, np.nan), np.zeros((count, 5)), *np.zeros((2, count))
-    )
+    rng, count = np.random.default_rng(seed), len(points)
     tries = _CANDIDATES if problem.completion.weighted else 1
-    placed, products = np.zeros((count, tries, 5)), np.zeros((2, count, tries), complex)
+    if problem.calibration:
+        tries = max(tries, proposal.curves)
+    bins = len(problem.unprojector.frequencies) * (tries if problem.calibration else 1)
+    size = max(min(_BATCH_POINTS // proposal.count, _BATCH, _BATCH_BINS // bins), 1)
+    found = Integral(
+        np.full(count, -np.inf),
+        np.full(count, np.nan),
+        np.zeros((count, 5)),
+        np.zeros((count, len(problem.names))),
+        np.zeros(count),
+    )
+    waiting: list[tuple[list[int], _Draws]] = []
     for start in range(0, count, size):
         waveforms = problem.waveforms(points[start : start + size])
         made = {start + n: one for n, one in enumerate(waveforms) if one}
         if not made:
             continue
-        series, rows = Series(problem.network, proposal.basis, list(made.values())), list(made)
-        arrivals = Arrivals(series, proposal.sites)
-        draws = draw(problem, proposal, series, arrivals, proposal.count, rng)
+        batch, rows = Batch(problem, proposal, list(made.values())), list(made)
+        draws = draw(problem, proposal, batch, proposal.count, rng)
         found.log_likelihood[rows] = logsumexp(draws.logs, axis=1) - math.log(proposal.count)
-        found.score[rows], picked = arrivals.score, pick(draws.logs, tries, rng)
-        placed[rows], products[:, rows] = draws.points[picked], (draws.overlap[picked], draws.power[picked])
-    return _completed(problem, points, found, placed, products, rng)
+        found.score[rows], picked = batch.arrivals.score, pick(draws.logs, tries, rng)
+        waiting.append((rows, _Draws._make(column[picked] for column in draws)))
+        if problem.calibration:  # it needs the waveforms, which are too large to keep
+            _complete(problem, points, found, [waiting.pop()], rng, batch.harmonics)
+    if waiting:
+        _complete(problem, points, found, waiting, rng, None)
+    return found
 
 
-def _completed(
+def _complete(
     problem: Problem,
     points: Points,
     found: Integral,
-    placed: Float[np.ndarray, "point try 5"],
-    products: np.ndarray,
+    batches: list[tuple[list[int], _Draws]],
     rng: np.random.Generator,
-) -> Integral:
+    harmonics: HarmonicSeries | None,
+) -> None:
     """Make whole samples of the tries, and keep one by its weight. The mean weight corrects the average."""
-    served, tries = np.isfinite(found.log_likelihood), placed.shape[1]
-    found = found._replace(row=np.zeros((len(points), len(problem.completion.names))))
-    if served.any():
-        placed, (overlap, power) = placed[served], products[:, served].reshape(2, -1)
-        repeated = np.repeat(points[served], tries, axis=0)
-        drawn = problem.completion.draw(repeated, placed.reshape(-1, 5), overlap, power.real, rng)
-        samples = Samples._make(column.reshape(-1, tries, *column.shape[1:]) for column in drawn)
-        with np.errstate(divide="ignore"):
-            kept = pick(np.log(samples.weights), 1, rng)
-            found.log_likelihood[served] += np.log(samples.weights.mean(axis=1))
-        for column, values in zip(found[2:], (placed, *samples[:2]), strict=True):
-            column[served] = values[kept][:, 0]
-    return found
+    rows = np.concatenate([own for own, _ in batches])
+    tried = _Draws._make(map(np.concatenate, zip(*(own for _, own in batches), strict=True)))
+    shape, placed, phases = tried.logs.shape, tried.points.reshape(-1, 5), tried.phase.ravel()
+    served = np.isfinite(tried.logs).ravel()
+    if not served.any():
+        return
+    drawn = problem.completion.draw(
+        np.repeat(points[rows], shape[1], axis=0)[served],
+        placed[served],
+        tried.overlap.ravel()[served],
+        tried.power.ravel()[served],
+        rng,
+        None if problem.form is None else phases[served],
+    )
+    samples = Samples._make(np.zeros((len(served), *column.shape[1:])) for column in drawn)
+    for whole, column in zip(samples, drawn, strict=True):
+        whole[served] = column
+    with np.errstate(divide="ignore"):
+        values, log_likelihood, logs = samples.rows, samples.log_likelihood, np.log(samples.weights)
+    if problem.calibration and harmonics:
+        data, power = Placed(harmonics, placed).by_bin(placed[:, PSI], placed[:, COSINE], phases)
+        scales = samples.scales.astype(power.dtype)[:, None]
+        curves = problem.calibration.prior.draw(data * scales, power * scales**2, rng)
+        logs += curves.log_average - log_likelihood
+        values, log_likelihood = np.hstack([values, curves.values]), curves.log_likelihood
+    logs = logs.reshape(shape)
+    found.log_likelihood[rows] += logsumexp(logs, axis=1) - math.log(shape[1])
+    kept = pick(logs, 1, rng)
+    for column, own in zip(found[2:], (placed, values, log_likelihood), strict=True):
+        column[rows] = own.reshape(*shape, *own.shape[1:])[kept][:, 0]
 
 
 def train(
@@ -138,7 +190,7 @@ def train(
         fits[main],
         trained=Mixture.joined(list(parts.values()), shares[list(parts)]),
         share=max(fit.share for fit in fits),
-        count=min(round(fits[main].count / math.sqrt(shares[main])), _POINTS[1]),
+        count=min(round(fits[main].count / math.sqrt(shares[main])), max(_POINTS[1], fits[main].count)),
     )
 
 
@@ -148,13 +200,11 @@ def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effo
     Each round fits draws whose weights are raised to a power β, until β = 1 leaves enough of them.
     """
     rng, free = np.random.default_rng(seed), free_coordinates(problem)
-    waveforms = problem.waveforms(points)
-    series = Series(problem.network, proposal.basis, [one for one in waveforms if one])
-    arrivals, best = Arrivals(series, proposal.sites), 0.0
-    count, fitted = int(effort * _TRAINING_POINTS) // series.count, int(effort * _FITTED_POINTS)
+    batch, best = Batch(problem, proposal, [one for one in problem.waveforms(points) if one]), 0.0
+    count, fitted = int(effort * _TRAINING_POINTS) // batch.series.count, int(effort * _FITTED_POINTS)
     for number in range(_MOST_ROUNDS):
         proposal = replace(proposal, share=_TRAINING_SHARE * (proposal.trained is not None))
-        draws = draw(problem, proposal, series, arrivals, count, rng)
+        draws = draw(problem, proposal, batch, count, rng)
         logs, flattened = (
             _by_waveform(draws.logs),
             _by_waveform(draws.logs - _FLATTENING * draws.log_likelihood),
@@ -171,7 +221,8 @@ def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effo
         proposal = replace(proposal, trained=Mixture.fit(chosen, np.diag(chosen.std(0)), 1e-5, rng))
     if proposal.share:
         proposal = replace(proposal, share=_best_share(logs, draws.trained.ravel(), proposal.share))
-    count = int(np.clip(math.sqrt(_WAVEFORM_COST / max(efficiency, 1e-9)), *_POINTS))
+    cost, most = (_HARMONICS_COST, _HARMONICS_POINTS) if problem.form else (_WAVEFORM_COST, _POINTS[1])
+    count = int(np.clip(math.sqrt(cost / max(efficiency, 1e-9)), _POINTS[0], most))
     return replace(proposal, count=count, trained=proposal.trained if proposal.share else None)
 
 
@@ -202,14 +253,8 @@ def place(coordinates: Float[np.ndarray, "waveform point 3"], peaks: Vector, sit
     return points
 
 
-def draw(
-    problem: Problem,
-    proposal: Proposal,
-    series: Series,
-    arrivals: Arrivals,
-    count: int,
-    rng: np.random.Generator,
-) -> _Draws:
+def draw(problem: Problem, proposal: Proposal, batch: Batch, count: int, rng: np.random.Generator) -> _Draws:
+    series, arrivals = batch.series, batch.arrivals
     prior, sites, free, shape = (
         problem.extrinsic,
         proposal.sites,
@@ -239,8 +284,7 @@ def draw(
     flat, points = coordinates.reshape(-1, 3), place(coordinates, arrivals.peak, sites)
     inside = (np.abs(flat[:, 0]) <= 1 + 1e-12) & (np.abs(flat[:, 1]) <= math.pi)
     times = coordinates[..., -1] + peak
-    oriented = orient(series.products(points, points[:, TIME]), prior, rng)
-    points[:, PSI], points[:, COSINE], overlap, power, weights = oriented
+    points[:, PSI], points[:, COSINE], overlap, power, weights, phase = _angles(problem, batch, points, rng)
 
     sky = prior.sky_density(points)
     density = (rest - timed) * sky.reshape(shape)
@@ -254,7 +298,27 @@ def draw(
 
     target = inside * sky * weights * prior.time_density(points)
     logs, values, (kept,) = np.full(len(points), -np.inf), np.zeros(len(points)), np.nonzero(target > 0)
-    values[kept] = problem.completion.marginalise(np.abs(overlap[kept]), power[kept])
+    values[kept] = problem.completion.marginalise(overlap[kept], power[kept])
     logs[kept] = np.log(target[kept] / density[kept]) + values[kept]
-    columns = logs, values, of_trained / count / density, overlap, power
+    columns = logs, values, of_trained / count / density, overlap, power, phase
     return _Draws(coordinates, points.reshape(*shape, 5), *(column.reshape(shape) for column in columns))
+
+
+def _angles(
+    problem: Problem, batch: Batch, points: Extrinsics, rng: np.random.Generator
+) -> tuple[Vector, ...]:
+    """Draw ψ and cos ι. Return them, ⟨d|h⟩, ⟨h|h⟩, the prior's density over the proposal's, and the phase."""
+    prior, form = problem.extrinsic, problem.form
+    if form is None or batch.harmonics is None:
+        return *orient(batch.series.products(points, points[:, TIME]), prior, rng), np.zeros(len(points))
+    placed = Placed(batch.harmonics, points)
+    loudest, cosine = placed.loudest(), np.zeros(len(points))
+    if form.aligned and prior.free_orientation:
+        psi, cosine, *_, weights = orient(loudest, prior, rng)
+    else:
+        if form.aligned:
+            loudest = loudest.inclined(cosine := prior.orientations(len(points), rng)[1])
+        psi, weights = polarise(loudest, bool(form.orders), prior, rng)
+    turned = turn(placed.by_phase(psi, cosine), form.lead, prior.flip_chance(psi), rng)
+    psi = psi + turned.flipped * math.pi / 2
+    return psi, cosine, turned.overlap, turned.power, weights * turned.weights, turned.phase

@@ -23,10 +23,11 @@ from .ridge import Matrices, Ridge, square_root
 from .search import LOUD, Found, metrics_at
 from .series import Basis
 from .sky_modes import Modes, sky_modes
+from .surrogate import Thinning
 from .weights import Vector, effective_number, normalised, resample, tempering
 from .workers import Workers
 
-_ROUND = 1000  # waveforms
+ROUND = 1000  # waveforms
 _FITTED = 300  # the least effective number that a fit is given, by tempering if need be
 _KERNELS = 10
 _RIDGE_POINTS, _TRAINING_WAVEFORMS = 56, 32
@@ -64,6 +65,8 @@ class Draws:
 class Start:
     """One independent attempt at the posterior. Its proposal is the prior and `parts`, in `shares`."""
 
+    most_draws = 12  # waveforms in the last draw, for each effective sample that is wanted
+
     def __init__(self, problem: Problem, found: Found, workers: Workers, rng: np.random.Generator) -> None:
         self._problem, self._workers, self._rng, self.found = problem, workers, rng, found
         self._score = max(found.scores[0], _FAINTEST)
@@ -75,6 +78,9 @@ class Start:
         untrained = Proposal(
             Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
         )
+        if problem.calibration:
+            power = np.abs(best.power) * (self._score / np.abs(best.power).sum())
+            untrained = replace(untrained, softening=problem.calibration.softening(power))
         self._find_modes(peaks[:1], untrained)
         modes, losses, _ = self._modes
         others = peaks[1:][scores[1:] > scores[0] - 6]
@@ -90,63 +96,91 @@ class Start:
         self.shares = np.r_[1.0 if scores[0] < 4 * _FAINTEST else _FROM_PRIOR, shares]
         self.shares /= self.shares.sum()
 
-        self._kept = self.draw(_ROUND)
-        self._densities, self._counts = self._columns(self._kept.points), self._kept.total * self.shares
+        self.thinning: Thinning | None = None
+        self._kept = self.draw(ROUND)
+        self._densities = self._columns(self._kept.points)
+        # Each round's number of draws and its proposal, and the density of all their draws at those kept.
+        self._history: list[tuple[int, Vector, Thinning | None]] = [(self._kept.total, self.shares, None)]
+        self._drawn = self._kept.total * self._densities @ self.shares
         self._rounds, self.efficiency = 0, 0.0
 
     def draw(self, count: int) -> Draws:
-        """Draw until ``count`` points are inside the prior, and integrate their likelihoods."""
-        prior, rng, total = self._problem.intrinsic, self._rng, 0
+        """Draw until ``count`` points are inside the prior and kept, and integrate their likelihoods."""
+        prior, rng, total, thinning = self._problem.intrinsic, self._rng, 0, self.thinning
         batches: list[Points] = []
         while (missing := count - sum(map(len, batches))) > 0:
-            first, *counts = rng.multinomial(max(missing, count // 20), self.shares)
-            drawn = [prior.draw(first, rng)]
-            for ridge in dict.fromkeys(part.ridge for part in self.parts):
-                own = [
-                    part.mixture.draw(n, rng)
-                    for part, n in zip(self.parts, counts, strict=True)
-                    if n and part.ridge is ridge
-                ]
-                drawn += [ridge.bend(np.vstack(own))] if own else []
-            points = np.vstack(drawn)
-            batches.append(points[prior.density(points) > 0])
-            total += len(points)
+            size = round(max(missing, count // 20) / (thinning.share if thinning else 1))
+            points, total = self._propose(size), total + size
+            if thinning:
+                points = points[rng.uniform(size=len(points)) < thinning(points, self._unthinned(points))]
+            batches.append(points)
         points = rng.permutation(np.vstack(batches))
         integral = Integral._make(self._workers.map(integrate, points, rng, self.extrinsic))
         return Draws(points, integral, total, np.log(prior.density(points)) + integral.log_likelihood)
 
     def density(self, points: Points) -> Vector:
-        return self._columns(points) @ self.shares
+        """Return the density of a draw. With thinning, its integral is the chance that one is kept."""
+        return _thinned(points, self._unthinned(points), self.thinning)
+
+    def _propose(self, count: int) -> Points:
+        """Return those of ``count`` draws from the parts that are inside the prior."""
+        first, *counts = self._rng.multinomial(count, self.shares)
+        drawn = [self._problem.intrinsic.draw(first, self._rng)]
+        for ridge in dict.fromkeys(part.ridge for part in self.parts):
+            own = [
+                part.mixture.draw(n, self._rng)
+                for part, n in zip(self.parts, counts, strict=True)
+                if n and part.ridge is ridge
+            ]
+            drawn += [ridge.bend(np.vstack(own))] if own else []
+        return self._inside(np.vstack(drawn))
+
+    def _unthinned(self, points: Points) -> Vector:
+        (used,) = np.nonzero(self.shares[1:])
+        others = self._columns(points, [self.parts[n] for n in used]) @ self.shares[1:][used]
+        return self.shares[0] * self._problem.intrinsic.density(points) + others
 
     def keep(self, draws: Draws) -> None:
         """Add draws from the present proposal to those that it adapts to."""
         columns = self._columns(draws.points)
-        self.efficiency = effective_number(draws.target - np.log(columns @ self.shares)) / len(columns)
+        self._history.append((draws.total, self.shares, self.thinning))
+        by_round = [
+            total * _thinned(draws.points, columns[:, : len(shares)] @ shares, thinning)
+            for total, shares, thinning in self._history
+        ]
+        self.efficiency = effective_number(draws.target - np.log(by_round[-1])) / len(columns)
+        added = draws.total * _thinned(self._kept.points, self._densities @ self.shares, self.thinning)
+        self._drawn = np.r_[self._drawn + added, sum(by_round)]
         self._kept, self._densities = self._kept + draws, np.vstack([self._densities, columns])
-        self._counts = self._counts + draws.total * self.shares
 
     def adapt(self, effort: float) -> None:
         """Improve the proposal until it is good, or until more rounds would cost more than they save."""
+        self._rounds_of_fits(round(effort * _MOST_ROUNDS), effort)
+        logs = self._logs()
+        self._extend(logs, self._fitted(self._tempered(logs), 0.5))
+
+    def _rounds_of_fits(self, most: int, effort: float) -> None:
         before = 0.0
-        for number in range(round(effort * _MOST_ROUNDS)):
+        for number in range(most):
             logs = self._logs()
             settled = effective_number(logs) > effort * _SETTLED and self.efficiency > _EFFICIENT
             if number and (settled or min(before, self.efficiency) > _EXCELLENT):
                 break
             self._rounds, before = self._rounds + 1, self.efficiency
-            tempered = logs * tempering(logs, _FITTED)
+            tempered = self._tempered(logs)
             if self._rounds % 4 == 2:
                 self._retrain(logs, tempered)
             kernels = self._kernels_on_heaviest(logs)
             self._extend(
                 tempered, [*self._fitted(tempered, 0.4), *((one, 0.15 / _KERNELS) for one in kernels)]
             )
-            self.keep(self.draw(_ROUND))
-        logs = self._logs()
-        self._extend(logs, self._fitted(logs * tempering(logs, _FITTED), 0.5))
+            self.keep(self.draw(ROUND))
+
+    def _tempered(self, logs: Vector) -> Vector:
+        return logs * tempering(logs, _FITTED)
 
     def _logs(self) -> Vector:
-        return self._kept.target - np.log(self._densities @ self._counts)
+        return self._kept.target - np.log(self._drawn)
 
     def _columns(
         self, points: Points, parts: Sequence[Part] | None = None
@@ -157,17 +191,19 @@ class Start:
         columns = [mixture.density(straight[ridge]) for ridge, mixture in wanted]
         return np.transpose([self._problem.intrinsic.density(points), *columns] if parts is None else columns)
 
+    def _add(self, parts: Sequence[Part]) -> None:
+        self.parts = [*self.parts, *parts]
+        self._densities = np.hstack([self._densities, self._columns(self._kept.points, parts)])
+
     def _extend(self, logs: Vector, new: list[tuple[Part, float]]) -> None:
         """Add parts, each with a reserved share. The rest goes where it makes the weights' variance least."""
         parts, least = zip(*new, strict=True)
         reserved = np.r_[_FROM_PRIOR, np.zeros(len(self.parts)), least]
-        self.parts = [*self.parts, *parts]
-        self._densities = np.hstack([self._densities, self._columns(self._kept.points, parts)])
-        self._counts = np.pad(self._counts, (0, len(parts)))
+        self._add(parts)
         weights = normalised(logs)
         rows = weights > 1e-3 / len(weights)
         densities = self._densities[rows]
-        squares = weights[rows] ** 2 * (densities @ self._counts)
+        squares = weights[rows] ** 2 * self._drawn[rows]
         free = np.full(len(reserved), (1 - reserved.sum()) / len(reserved))
         for _ in range(40):
             free *= np.sqrt((squares / (densities @ (reserved + free)) ** 2) @ densities)
@@ -202,11 +238,11 @@ class Start:
         """Add kernels one by one, each where the weight would be largest after those before it."""
         rows = np.argsort(logs)[-300:]
         kept, kernels = self._kept, []
-        points, density = kept.points[rows], self._densities[rows] @ self._counts
+        points, density = kept.points[rows], self._drawn[rows]
         for _ in range(_KERNELS):
             best = rows[np.argmax(kept.target[rows] - np.log(density))]
             kernels += self._kernels(kept.points[[best]], kept.integral.score[[best]])
-            density = density + _ROUND / _KERNELS * self._columns(points, kernels[-1:])[:, 0]
+            density = density + ROUND / _KERNELS * self._columns(points, kernels[-1:])[:, 0]
         return kernels
 
     def _metrics(self, points: Points) -> Matrices:
@@ -259,6 +295,10 @@ class Start:
         shares = normalised(-self._modes.losses / 6) + seen
         self.extrinsic = train(self._problem, groups, shares / shares.sum(), self._rng, proposal)
         self._workers.count(sum(map(len, groups)))
+
+
+def _thinned(points: Points, density: Vector, thinning: Thinning | None) -> Vector:
+    return density * thinning(points, density) if thinning else density
 
 
 def _widened(points: Points) -> Points:

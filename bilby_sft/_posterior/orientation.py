@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy.special import i0e
 
 from .problem import ExtrinsicPrior
 from .weights import Vector
@@ -20,6 +21,7 @@ from .weights import Vector
 _FROM_PRIOR = 0.12  # share of the draws
 _LEAST_SHARE = 0.08  # of the rest, for the best point and for the poles
 _NEAR_POLE = 4.0  # in ρ². A pole that is this much worse than the best point gets as many draws.
+_WIDER = 0.7  # `polarise` takes this much of lnL's curvature
 _SOFTENING = 1e-6  # of the metric, which one detector leaves singular
 
 
@@ -34,6 +36,11 @@ class Polarised(NamedTuple):
         power = right**2 * self.powers[0] + left**2 * self.powers[1]
         power += 2 * right * left * (turn * turn * self.mixed).real
         return right * turn * self.overlaps[0] + left * turn.conj() * self.overlaps[1], np.maximum(power, 0.0)
+
+    def inclined(self, cosine: Vector) -> Polarised:
+        """Return the products of u R₊ and v R₋ at ψ = 0."""
+        sizes = np.array([1 + cosine, 1 - cosine]) ** 2 / 4
+        return Polarised(self.overlaps * sizes, self.powers * sizes**2, self.mixed * sizes.prod(0))
 
     def softened(self) -> Polarised:
         return self._replace(powers=self.powers + _SOFTENING * self.powers.sum(0) + 1e-30)
@@ -101,6 +108,35 @@ def orient(products: Polarised, prior: ExtrinsicPrior, rng: np.random.Generator)
     )
     wanted = prior.orientation_density(psi, cosine)
     return Oriented(psi, cosine, overlap, power, wanted / (density + _FROM_PRIOR * wanted + 1e-300))
+
+
+def polarise(
+    products: Polarised, phase_free: bool, prior: ExtrinsicPrior, rng: np.random.Generator
+) -> tuple[Vector, Vector]:
+    """Draw ψ alone, for the signal e^{2iψ} R₊ + e^{−2iψ} R₋. Return it, and the prior's density over ours.
+
+    With z = e^{4iψ}, the squared SNR is (a + Re b z) / (c + Re d z). At the angle δ from its peak ρ², that
+    is ρ² − |b − ρ² d| (1 − cos δ) / ⟨h|h⟩, which is nearly the logarithm of a von Mises law.
+    """
+    count = len(products.mixed)
+    psi = prior.orientations(count, rng)[0]
+    if not prior.free_psi:
+        return psi, np.ones(count)
+    (x, y), powers, mixed = products.softened()
+    a, b = _square(x) + _square(y), 2 * x * y.conj()
+    if not phase_free:
+        a, b = _square(x + y.conj()) / 2, (x + y.conj()) ** 2 / 2
+    c, d = powers.sum(0), 2 * mixed
+    square, middle = np.maximum(c * c - _square(d), 1e-12 * c * c), a * c - (b * d.conj()).real
+    peak = (middle + np.sqrt(np.maximum(middle**2 - square * (a * a - _square(b)), 0))) / square
+    slope = b - peak * d
+    # ⟨h|h⟩ is taken at its largest, which widens the law.
+    centres, sharpness = -np.angle(slope), _WIDER * np.abs(slope) / (2 * (c + np.abs(d)))
+    drawn = rng.vonmises(centres, sharpness) / 4 % (math.pi / 2)
+    psi = np.where(rng.uniform(size=count) < _FROM_PRIOR, psi, drawn)
+    density = np.exp(sharpness * (np.cos(4 * psi - centres) - 1)) / i0e(sharpness) * 2 / math.pi
+    wanted = prior.psi_density(psi)
+    return psi, wanted / ((1 - _FROM_PRIOR) * density + _FROM_PRIOR * wanted + 1e-300)
 
 
 def _square(values: np.ndarray) -> np.ndarray:

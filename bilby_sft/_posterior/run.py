@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from .extrinsic import Integral, integrate
 from .intrinsic import Draws, Start
+from .learning import LearningStart
 from .mixture import Points
 from .network import directions
 from .problem import COSINE, DEC, RA, Problem
@@ -20,7 +21,7 @@ from .workers import Workers
 
 _ATTEMPTS = 3  # each works twice as hard as the one before
 _BETTER = 6.0  # in squared SNR. A later search that gains this much replaces a start.
-_MOST_DRAWS = 12  # waveforms in the last draw, for each effective sample that is wanted
+_FEW_DIMENSIONS = 6  # with more intrinsic parameters, a surrogate guides the draws
 _HEAVIEST_TAIL = 0.7
 # Two starts may differ in ln Z by this much plus three standard errors.
 _EVIDENCE_GAP = 0.1
@@ -45,7 +46,7 @@ def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Gener
     """Return at least ``wanted`` effective samples, or the last attempt with its failures."""
     streams, searches = rng.spawn(2), []
     starts: list[Start] = []
-    lost = True
+    kind, lost = Start if problem.intrinsic.size <= _FEW_DIMENSIONS else LearningStart, True
     for attempt in range(_ATTEMPTS):
         effort = 2.0**attempt
         for n, stream in enumerate(streams):
@@ -55,9 +56,9 @@ def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Gener
             found = searches[n].run(effort) if lost else starts[n].found
             workers.stage(f"start {n + 1}, adapting")
             if not attempt:
-                starts.append(Start(problem, found, workers, stream))
+                starts.append(kind(problem, found, workers, stream))
             elif found.scores[0] > starts[n].found.scores[0] + _BETTER:
-                starts[n] = Start(problem, found, workers, stream)
+                starts[n] = kind(problem, found, workers, stream)
             start = starts[n]
             start.found = start.found._replace(coverage=max(found.coverage, start.found.coverage))
             start.adapt(math.sqrt(effort))
@@ -79,7 +80,7 @@ def _last_draw(
     workers: Workers,
     rng: np.random.Generator,
 ) -> tuple[Posterior, list[Draws]]:
-    count, most = max(wanted, 1000), effort * _MOST_DRAWS * max(wanted, 1000)
+    count, most = max(wanted, 1000), effort * starts[0].most_draws * max(wanted, 1000)
     draws = [start.draw(count) for start in starts]
     while True:
         both = draws[0] + draws[1]

@@ -19,8 +19,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from .._evaluator.unprojected import Unprojected
-from .arrivals import Arrivals
-from .extrinsic import Proposal, draw, free_coordinates, place
+from .extrinsic import Batch, Proposal, draw, free_coordinates, place
 from .mixture import Points
 from .network import directions
 from .problem import DEC, RA, TIME, Problem
@@ -70,10 +69,9 @@ def _scan(
     workers.count(points.shape[1] + 2)
     if slopes is None or first is None:
         return Modes(points, np.zeros(1), np.zeros((1, 3)))
-    series = Series(problem.network, proposal.basis, [first])
-    arrivals = Arrivals(series, proposal.sites)
-    newton = _Newton(problem, proposal, *slopes, found.scores[0], arrivals.peak)
-    scanned = draw(problem, proposal, series, arrivals, _DIRECTIONS, rng).coordinates
+    batch = Batch(problem, proposal, [first])
+    newton = _Newton(problem, proposal, *slopes, found.scores[0], batch.arrivals.peak)
+    scanned = draw(problem, proposal, batch, _DIRECTIONS, rng).coordinates
     scanned[..., -1] = 0.0
     newton.move_to([first])
     values, peaks = newton(scanned, np.ones(1))[0][0], np.arange(1)

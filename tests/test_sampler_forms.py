@@ -1,0 +1,182 @@
+"""The sampler with higher modes, precession, calibration errors, and models on the full grid."""
+
+from dataclasses import replace
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Gaussian, Uniform
+from scipy.special import logsumexp
+from workloads import MERGER, Workload, add_splines, tilted_spins
+
+from bilby_sft import SFTInterferometer, SFTLikelihood
+from bilby_sft._bilby.sampling import Sampling
+from bilby_sft._posterior import extrinsic
+from bilby_sft._posterior.arrivals import Sites
+from bilby_sft._posterior.form import Form
+from bilby_sft._posterior.series import Basis
+from bilby_sft._posterior.weights import effective_number, largest_gap
+from bilby_sft.likelihood import route_of
+
+NARROW = dict(
+    chirp_mass=Uniform(9.99, 10.01), mass_ratio=0.2, geocent_time=Uniform(MERGER - 0.01, MERGER + 0.02)
+)
+MODES = Workload(
+    band=(30.0, 250.0),
+    duration=16.0,
+    sampling_frequency=512.0,
+    snr=60.0,
+    chirp_mass=10.0,
+    approximant="IMRPhenomXHM",
+    source=dict(mass_ratio=0.2, theta_jn=1.1),
+    priors=dict(NARROW, chi_1=0.02, chi_2=-0.01),
+    arguments=dict(PhenomXHMThresholdMband=0, PhenomXPHMThresholdMband=0, reference_frequency=30.0),
+)
+SPINS = dict(chi_1=None, chi_2=None, a_1=0.6, a_2=0.3, tilt_1=1.2, tilt_2=0.5, phi_12=1.0, phi_jl=2.0)
+TILTED = MODES.but(approximant="IMRPhenomXPHM", source={**MODES.source, **SPINS}, priors={**NARROW, **SPINS})
+
+
+def rings(frequency_array, chirp_mass, theta_jn, phase, luminosity_distance, **settings):
+    """Two wavelets, whose phases turn with `phase` by the given `orders`."""
+    plus = sum(
+        np.exp(-(((frequency_array - centre * chirp_mass) / 20) ** 2) + 1j * order * phase) / order
+        for centre, order in zip((9, 12), settings["orders"], strict=True)
+    )
+    plus = plus * 1e-21 / luminosity_distance
+    return dict(plus=plus * (2 + np.sin(theta_jn)), cross=-1j * plus * np.cos(theta_jn))
+
+
+def with_phase(row):
+    if "delta_phase" in row:
+        row = {**row, "phase": row["delta_phase"] - np.sign(np.cos(row["theta_jn"])) * row["psi"]}
+    return row, []
+
+
+class Rings(Workload):
+    def generator(self):
+        return bilby.gw.WaveformGenerator(
+            self.duration, self.sampling_frequency, 0, rings, None, None, with_phase, self.arguments
+        )
+
+
+def ringing(orders, **priors):
+    priors = {
+        **NARROW,
+        **dict.fromkeys(["mass_ratio", "chi_1", "chi_2"]),
+        "chirp_mass": Uniform(9, 11),
+        **priors,
+    }
+    return Rings(
+        ("H1", "V1"), (30.0, 200.0), 4.0, 512.0, 5.0, 10.0, priors=priors, arguments=dict(orders=orders)
+    )
+
+
+def prepared(workload, wrap=None, splines=False, **settings):
+    detectors, priors, _ = workload.make(wrap=wrap)
+    if splines:
+        priors.update(add_splines(detectors, 5))
+    return SFTLikelihood(detectors, workload.generator(), priors=priors, **settings), priors
+
+
+def untrained(likelihood, priors):
+    """Return the problem, and a proposal for the middle of its intrinsic prior."""
+    problem = Sampling(likelihood, route_of(likelihood).evaluating(likelihood), priors).problem
+    (waveform,) = problem.waveforms(np.zeros((1, problem.intrinsic.size)))
+    sites = Sites.of(problem, np.ones(len(problem.network.sites)))
+    return problem, extrinsic.Proposal(Basis.of(problem, waveform, 60.0, []), sites)
+
+
+@pytest.mark.parametrize(
+    ("workload", "settings", "form"),
+    [
+        (MODES, dict(splines=True), Form((1, 2, 3, 4), aligned=True, lead=1)),
+        (TILTED, dict(wrap=SFTInterferometer), Form((1, 2, 3, 4), lead=1)),
+        (ringing((2, 3)).but(snr=60.0), {}, Form((1, 2, 3), summed=True, lead=1)),
+        (ringing((2, 2.7)).but(snr=60.0), {}, Form()),
+    ],
+    ids=["higher modes, splines", "precession, moving", "full grid", "no harmonics"],
+)
+def test_a_whole_sample_has_the_likelihoods_own_value(workload, settings, form):
+    likelihood, priors = prepared(workload, **settings)
+    problem, proposal = untrained(likelihood, priors)
+    assert problem.form == form
+    points = problem.intrinsic.draw(12, np.random.default_rng(0))
+    found = extrinsic.integrate(problem, points, 0, replace(proposal, count=1000))
+    rows = [{**priors.sample(), **dict(zip(problem.names, row, strict=True))} for row in found.row]
+    assert found.row_log_likelihood.max() > 500
+    assert found.row_log_likelihood == pytest.approx(
+        list(map(likelihood.log_likelihood_ratio, rows)), abs=0.1
+    )
+
+
+def test_softening_keeps_a_loud_signals_calibrated_average_and_cuts_its_noise():
+    likelihood, priors = prepared(MODES.but(snr=120.0, approximant="IMRPhenomXAS"), splines=True)
+    problem, proposal = untrained(likelihood, priors)
+    points, rng = np.zeros((150, 1)), np.random.default_rng(0)
+    power = problem.waveforms(points[:1])[0].power
+    softening = problem.calibration.softening(power * 120**2 / power.sum())
+    assert 0.05 < softening < 0.4
+
+    def averages(softening):
+        own = replace(proposal, softening=softening)
+        own = extrinsic.train(problem, [points[:1]], np.ones(1), rng, own)
+        return extrinsic.integrate(problem, points, 0, own).log_likelihood
+
+    hard, matched, softer = map(averages, (0.99, softening, softening / 1.5))
+    assert effective_number(matched) > max(60, 3 * effective_number(hard))
+    assert logsumexp(matched) == pytest.approx(logsumexp(softer), abs=0.3)
+
+
+def test_tilted_spins_have_the_density_of_their_draws():
+    spins = {**tilted_spins(0.8), "tilt_2": None, "cos_tilt_2": Uniform(-0.5, 1)}
+    workload = ringing((2, 2), **spins)
+    prior, rng = untrained(*prepared(workload))[0].intrinsic, np.random.default_rng(0)
+    points = rng.normal(0, 1.3, (200_000, prior.size))
+    logs = np.log(prior.density(points) + 1e-300) + (points**2).sum(1) / (2 * 1.3**2)
+    assert np.exp(logs).mean() * (1.3 * np.sqrt(2 * np.pi)) ** prior.size == pytest.approx(1, abs=0.03)
+    values = prior.values(points)
+    for key in "a_1", "tilt_1", "a_2", "cos_tilt_2":
+        assert largest_gap(values[key], logs, spins[key].sample(20_000), np.zeros(20_000)) < 0.025, key
+
+
+SIGHTED = dict(ra=3.4, dec=-0.4, geocent_time=Uniform(MERGER - 0.002, MERGER + 0.002))
+CASES = {
+    "harmonics, half of psi, listed curves": (
+        ringing((2, 1), **SIGHTED, psi=Uniform(0.3, 2.0), phase=None, delta_phase=Uniform(0, 2 * np.pi)),
+        dict(splines=True, calibration_marginalization=True, number_of_response_curves=20),
+    ),
+    "no harmonics, splines": (ringing((2, 2.7), **SIGHTED).but(snr=4.0), dict(splines=True)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_posterior_is_that_of_a_plain_average(case, no_dynesty):
+    workload, settings = CASES[case]
+    likelihood, priors = prepared(workload, **settings)
+    wide = {key: Gaussian(0.1, 0.25) for key in ("recalib_H1_amplitude_2", "recalib_V1_phase_3")}
+    priors.update({} if likelihood.calibration_marginalization else wide)
+
+    def convert(samples, likelihood=None, priors=None):
+        samples = bilby.gw.conversion.compute_per_detector_log_likelihoods(samples, likelihood)
+        return bilby.gw.conversion.generate_posterior_samples_from_marginalized_likelihood(
+            samples, likelihood
+        )
+
+    settings = dict(seed=1, n_effective=1000, save=False, conversion_function=convert)
+    result = bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
+    posterior = result.posterior
+    assert result.meta_data["bilby_sft_sampler"]["passed"]
+    for row in posterior.head(3).drop(columns="recalib_index", errors="ignore").to_dict("records"):
+        assert row["log_likelihood"] == pytest.approx(likelihood.log_likelihood_ratio(row), abs=1e-6)
+    if likelihood.calibration_marginalization:
+        draws = likelihood.calibration_parameter_draws["V1"].recalib_V1_phase_2.to_numpy()
+        assert (posterior.recalib_V1_phase_2 == draws[posterior.recalib_index.astype(int)]).all()
+
+    points = priors.sample(12_000)
+    rows = (dict(zip(points, row, strict=True)) for row in np.transpose([*points.values()]).tolist())
+    logs = np.array([likelihood.log_likelihood_ratio(row) for row in rows])
+    assert effective_number(logs) > 100
+    noise = np.sqrt(1 / effective_number(logs) + 1 / 1000)
+    assert result.log_bayes_factor == pytest.approx(logsumexp(logs) - np.log(len(logs)), abs=3 * noise)
+    for key in priors.non_fixed_keys:
+        assert largest_gap(points[key], logs, posterior[key], np.zeros(len(posterior))) < 2.2 * noise, key
