@@ -1,61 +1,55 @@
-"""dynesty as catalogues run it, as the reference for the bilby_sft sampler with precession or higher modes.
+"""dynesty as catalogues run it, as the reference for the bilby_sft sampler on `precessing`.
 
-It samples in the detectors' frame, with time and distance marginalised, and with the phase marginalised or
-taken as `delta_phase`. Calibration is left out of the run, and its samples are then reweighted with curves
-from the prior (Payne et al., arXiv:2009.10193). It takes nothing from our sampler.
+It samples in the detectors' frame, with time and distance marginalised, and with `delta_phase`. Calibration
+is left out of the run, and its samples are then reweighted with curves from the prior (Payne et al.,
+arXiv:2009.10193). It takes nothing from our sampler.
 """
 
 import os
-import sys
 import time
-from pathlib import Path
 
 import bilby
 import numpy as np
 import pandas as pd
 from bilby.core.prior import Sine, Uniform
+from dynesty_reference import SETTINGS
 from scipy.special import logsumexp
 from workloads import analysis_of
 
 from bilby_sft import SFTLikelihood
 
-SETTINGS = dict(sample="acceptance-walk", naccept=20, check_point_plot=False, check_point_delta_t=120)
 CURVES = 20  # for each sample
 
 
-def run(name, outdir, nlive, npool):
+def run(name, outdir, nlive, naccept, npool):
     """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
     interferometers, generator, priors, _ = analysis_of(name, calibrated=False)
-    has_modes, turn = name != "tilted-bns", dict(minimum=0, maximum=2 * np.pi, boundary="periodic")
     del priors["ra"], priors["dec"]
-    priors.update(zenith=Sine(), azimuth=Uniform(**turn))
-    if has_modes:
-        priors["delta_phase"] = priors.pop("phase")
+    priors.update(zenith=Sine(), azimuth=Uniform(0, 2 * np.pi, boundary="periodic"))
+    priors["delta_phase"] = priors.pop("phase")
     likelihood = SFTLikelihood(
         interferometers,
         generator,
         priors=priors,
         time_marginalization=True,
         distance_marginalization=True,
-        phase_marginalization=not has_modes,
         reference_frame="H1L1",
     )
     bilby.core.utils.random.seed(1)
     wall, cpu = time.perf_counter(), sum(os.times()[:4])
-    settings = dict(SETTINGS, nlive=nlive, npool=npool, seed=1, save="hdf5")
+    settings = dict(SETTINGS, nlive=nlive, naccept=naccept, npool=npool, seed=1, save="hdf5")
     result = bilby.run_sampler(likelihood, priors, f"{name}_frame", str(outdir), "dynesty", **settings)
     result.meta_data["cost"] = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu)
     rows = [completed(likelihood, row) for row in result.posterior.to_dict("records")]
     result.posterior = pd.DataFrame(rows)
-    return reweighted(name, result) if name == "precessing" else result
+    return reweighted(name, result)
 
 
 def completed(likelihood, row):
     """Return a sample with its marginalised parameters, its phase and its place on the sky."""
     row = likelihood.generate_posterior_sample_from_marginalized_likelihood(row)
     row.update(likelihood.get_sky_frame_parameters(row))
-    if "delta_phase" in row:
-        row["phase"] = (row.pop("delta_phase") - np.sign(np.cos(row["theta_jn"])) * row["psi"]) % (2 * np.pi)
+    row["phase"] = (row.pop("delta_phase") - np.sign(np.cos(row["theta_jn"])) * row["psi"]) % (2 * np.pi)
     return row
 
 
@@ -74,10 +68,3 @@ def reweighted(name, result):
     result.log_bayes_factor += logsumexp(logs) - np.log(len(logs))
     result.posterior = pd.DataFrame(rows).sample(len(result.posterior), weights=weights, random_state=0)
     return result
-
-
-if __name__ == "__main__":
-    name, outdir = sys.argv[1], Path(sys.argv[2])
-    run(name, outdir, int(sys.argv[3]), 1).save_to_file(
-        str(outdir / f"{name}_dynesty_1.hdf5"), extension="hdf5"
-    )

@@ -20,19 +20,21 @@ from workloads import analysis_of
 from bilby_sft import SFTLikelihood
 from bilby_sft._posterior.network import directions
 
-SETTINGS = dict(sample="acceptance-walk", naccept=20, check_point_plot=False, check_point_delta_t=120)
+SETTINGS = dict(sample="acceptance-walk", check_point_plot=False, check_point_delta_t=120)
 BOX = 10  # standard deviations of the guide on each side, in each coordinate
+BOXED = "et-bns", "higher-modes"
 # Each of these is measured from its best value at the rest. Later ones are set first.
-SHEARED = "time_jitter", "geocent_time", "chirp_mass", "chi_1", "lambda_1"
+SHEARED = "phase", "time_jitter", "geocent_time", "chirp_mass", "chi_1", "lambda_1"
+PERIODIC = "azimuth", "psi", "time_jitter", "phase", "phi_12", "phi_jl"
 
 
 class Chart:
     """A map from the unit cube to the priors. The sky's pole is the baseline of the first two detectors."""
 
     def __init__(self, priors, interferometers, merger, guide, boxed):
-        # With the phase marginalised, the likelihood has the period π/2 in ψ.
         self.priors = {key: priors[key] for key in priors.non_fixed_keys if key not in ("ra", "dec")}
-        self.priors["psi"] = bilby.core.prior.Uniform(0, math.pi / 2)
+        if "phase" not in self.priors:  # it is marginalised, so the likelihood has the period π/2 in ψ
+            self.priors["psi"] = bilby.core.prior.Uniform(0, math.pi / 2)
         self.sheared = [key for key in reversed(SHEARED) if key in self.priors]
         self.keys = ["zenith", "azimuth", *(key for key in self.priors if key not in SHEARED), *self.sheared]
         axes = (0, 0), (math.pi / 2, 0), (0, math.pi / 2)
@@ -43,7 +45,7 @@ class Chart:
         self.axes = np.linalg.svd((first - second)[None])[2]
 
         values = {key: guide[key].to_numpy() for key in (*self.priors, "ra", "dec")}
-        values["psi"] = values["psi"] % (math.pi / 2)
+        values["psi"] = values["psi"] % self.priors["psi"].maximum
         pole, x, y = self.axes @ directions(values["ra"], values["dec"]).T
         units = {key: prior.cdf(values[key]) for key, prior in self.priors.items()}
         units.update(zenith=(1 + pole) / 2, azimuth=np.arctan2(y, x) / math.tau % 1)
@@ -53,8 +55,10 @@ class Chart:
         self.fits, self.widths = {}, dict.fromkeys(self.keys, 1.0)
         for key in [*self.sheared, *(["zenith", "azimuth"] if boxed else [])]:
             features = np.transpose(np.broadcast_arrays(units[key], *_features(key, values))[1:])
+            if key == "phase":
+                units[key] = _unwrapped(units[key], features)
             self.fits[key] = np.linalg.lstsq(features, units[key], rcond=None)[0].tolist()
-            if boxed:
+            if boxed and key != "phase":
                 self.widths[key] = min(2 * BOX * np.std(units[key] - features @ self.fits[key]), 1.0)
 
     def __call__(self, cube):
@@ -73,10 +77,22 @@ class Chart:
         return values
 
 
+def _unwrapped(turns, features):
+    """Add whole turns, so that the phase follows a fit that grows outwards from the guide's middle."""
+    order = np.argsort((np.linalg.qr(features)[0] ** 2).sum(axis=1))
+    fitted = np.full(len(turns), turns[order[0]])
+    for count in np.geomspace(6 * features.shape[1], len(turns), 30).astype(int):
+        turns, near = turns + np.rint(fitted - turns), order[:count]
+        fitted = features @ np.linalg.lstsq(features[near], turns[near], rcond=None)[0]
+    return turns + np.rint(fitted - turns)
+
+
 def _features(key, values):
     """Return what a parameter's best value is linear in: roughly, post-Newtonian coefficients."""
     if key not in SHEARED:
         return [1.0]
+    if "a_1" in values:
+        values = {**values, **{f"chi_{n}": values[f"a_{n}"] * np.cos(values[f"tilt_{n}"]) for n in (1, 2)}}
     q, chi_2, lambda_2 = values["mass_ratio"], values["chi_2"], values.get("lambda_2", 0.0) / 1e3
     if key == "lambda_1":
         return [term * q**n for term in (1.0, lambda_2) for n in range(4)]
@@ -89,7 +105,8 @@ def _features(key, values):
     terms = [a * b for a, b in itertools.combinations_with_replacement(terms, 2)] + [tides]
     if key == "chirp_mass":
         return terms
-    return [*terms, values["chirp_mass"], *directions(values["ra"], values["dec"]).T]
+    terms += [values["chirp_mass"], *directions(values["ra"], values["dec"]).T]
+    return [*terms, values["chi_1"], chi_2, values["psi"], values["theta_jn"]] if key == "phase" else terms
 
 
 class OnChart(bilby.Likelihood):
@@ -109,7 +126,8 @@ class OnChart(bilby.Likelihood):
     def completed(self, cube):
         """Return a sample with all of its parameters."""
         sample = self.physical(cube)
-        sample["psi"] += math.pi / 2 * bilby.core.utils.random.rng.integers(2)
+        if self.likelihood.phase_marginalization:
+            sample["psi"] += math.pi / 2 * bilby.core.utils.random.rng.integers(2)
         sample = self.likelihood.generate_posterior_sample_from_marginalized_likelihood(sample)
         if self.turn:  # the recovery of phase and distance takes the detectors at the recovered time
             draw = {**sample, "ra": (sample["ra"] + self.turn) % math.tau, **self.held}
@@ -131,35 +149,36 @@ class OnChart(bilby.Likelihood):
 
 
 def covered(name, posterior):
-    """Return the samples that dynesty's run covers. The box of `et-bns` holds its main sky mode alone."""
+    """Return the samples that dynesty's run covers. A box holds the main sky mode alone."""
     vectors = directions(posterior.ra.to_numpy(), posterior.dec.to_numpy())
-    return posterior[vectors @ np.median(vectors, axis=0) > 0.8] if name == "et-bns" else posterior
+    return posterior[vectors @ np.median(vectors, axis=0) > 0.8] if name in BOXED else posterior
 
 
-def run(name, guide, outdir, nlive, npool):
+def run(name, guide, outdir, nlive, naccept, npool):
     """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
     interferometers, generator, priors, injection = analysis_of(name)
-    keys, merger, timed = priors.non_fixed_keys, injection["geocent_time"], name == "bns"
-    marginalised = dict(phase_marginalization=True, distance_marginalization=True, time_marginalization=timed)
+    keys, merger, timed = priors.non_fixed_keys, injection["geocent_time"], name in ("bns", "tilted-bns")
+    marginalised = dict(distance_marginalization=True, time_marginalization=timed)
+    marginalised["phase_marginalization"] = name != "higher-modes"
     likelihood = SFTLikelihood(interferometers, generator, priors=priors, **marginalised)
     priors.convert_floats_to_delta_functions()
     guide = covered(name, guide)
     if timed:
         guide = guide.assign(time_jitter=0.0)
     if not (path := outdir / f"{name}_chart.pickle").exists():
-        path.write_bytes(pickle.dumps(Chart(priors, interferometers, merger, guide, name == "et-bns")))
+        path.write_bytes(pickle.dumps(Chart(priors, interferometers, merger, guide, name in BOXED)))
     chart = pickle.loads(path.read_bytes())
     angles = [lal.GreenwichMeanSiderealTime(float(time)) for time in (merger, interferometers.start_time)]
     fixed = {key: priors[key].peak for key in priors.fixed_keys}
     on_chart = OnChart(likelihood, chart, fixed, timed * (angles[0] - angles[1]))
-    periodic = [key for key in ("azimuth", "psi", "time_jitter") if chart.widths.get(key) == 1]
+    periodic = [key for key in PERIODIC if chart.widths.get(key) == 1]
     cube = {
         key: bilby.core.prior.Uniform(0, 1, key, boundary="periodic" if key in periodic else None)
         for key in chart.keys
     }
     bilby.core.utils.random.seed(1)
     wall, cpu = time.perf_counter(), sum(os.times()[:4])
-    settings = dict(SETTINGS, nlive=nlive, npool=npool, seed=1, use_ratio=False)
+    settings = dict(SETTINGS, nlive=nlive, naccept=naccept, npool=npool, seed=1, use_ratio=False)
     result = bilby.run_sampler(on_chart, cube, f"{name}_cube", str(outdir), "dynesty", **settings)
     cost = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu, keys=keys)
     result.log_bayes_factor = result.log_evidence + sum(map(math.log, chart.widths.values()))

@@ -1,6 +1,6 @@
 """What a whole posterior costs with the bilby_sft sampler, and whether it keeps the posterior rule.
 
-python benchmarks/whole_posterior.py bns aligned et-bns [--seeds 1 2] [--dynesty 500] [--scan]
+python benchmarks/whole_posterior.py bns precessing [--seeds 1 2] [--dynesty 500] [--scan]
 
 The cost is all that follows once the data exists, with no compiled code at hand. Results that are already in
 the folder are read back.
@@ -12,13 +12,14 @@ import time
 from pathlib import Path
 
 import bilby
+import dynesty_plain
 import dynesty_reference
 import numpy as np
 from bilby.gw import conversion
 from measure import forget_compiled_code, multiband, print_table, time_in_turns
 from posteriors import divergence
 from sky_scan import scan
-from workloads import analysis_of, workload_of
+from workloads import ANALYSES, analysis_of, workload_of
 
 from bilby_sft import SFTLikelihood
 
@@ -73,6 +74,9 @@ def compare(name, result, reference):
         between, within = (1e3 * divergence(*pair) for pair in pairs)
         rows.append([f"`{key}`", f"{between:.1f}", f"{within:.1f}", "yes" if between <= within + 3 else "NO"])
     print_table([f"`{name}`: divergence (10⁻³ nat)", "From dynesty", "Between its halves", "Holds"], rows)
+    if name == "precessing":
+        shares = (f"{second_peak(one).mean():.1%}" for one in (ours, theirs))
+        print("q < 0.3 with a₁ > 0.5 holds {} of our samples, and {} of dynesty's.".format(*shares))
     apart = result.log_bayes_factor + np.log(share) - reference.log_bayes_factor
     allowed = 0.3 + 2 * reference.log_evidence_err
     print(f"ln B differs by {apart:+.2f}, where {allowed:.2f} is allowed.")
@@ -80,11 +84,17 @@ def compare(name, result, reference):
         print(f"The box holds {share:.1%} of our samples. dynesty's stay {wall:.0%} of its width inside.\n")
 
 
+def second_peak(samples):
+    """Return which samples lie in GW151226's peak at unequal masses (Chia et al., arXiv:2105.06486)."""
+    return (samples.mass_ratio < 0.3) & (samples.a_1 > 0.5)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="+", choices=["bns", "aligned", "et-bns"])
+    parser.add_argument("names", nargs="+", choices=ANALYSES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--dynesty", type=int, metavar="NLIVE", help="also run dynesty, which takes hours")
+    parser.add_argument("--naccept", type=int, default=20, help="the length of dynesty's walks")
     parser.add_argument("--scan", action="store_true", help="also scan the sky for missed modes")
     parser.add_argument("--npool", type=int, default=2)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/whole_posterior"))
@@ -99,8 +109,9 @@ def main():
         ]
         unit, first = multiband_seconds(name, outdir / f"{name}_multiband.txt"), results[0]
         if given.dynesty:
-            arguments = name, first.posterior, outdir, given.dynesty, given.npool
-            results.append(stored(outdir / f"{name}_dynesty_1.hdf5", dynesty_reference.run, *arguments))
+            arguments = outdir, given.dynesty, given.naccept, given.npool
+            own = (dynesty_plain.run, name) if name == "precessing" else (dynesty_reference.run, name, first.posterior)
+            results.append(stored(outdir / f"{name}_dynesty_1.hdf5", *own, *arguments))
             compare(name, first, results[-1])
         if given.scan:
             interferometers, generator, priors, _ = analysis_of(name)
