@@ -145,7 +145,11 @@ class IntrinsicPrior:
         return float(np.mean(masses))
 
     def _attempt(self, count: int, rng: np.random.Generator) -> Points:
-        units = rng.uniform(size=(count, self.size))
+        points = self.from_cube(rng.uniform(size=(count, self.size)))
+        return points[self.allows(points)]
+
+    def from_cube(self, units: Points) -> Points:
+        """Return the points at these quantiles of the priors, before any constraint."""
         values = self._cubes[0].values(units)
         for size, tilt in self._spins:
             angle, own = np.arccos(values[tilt]) if "cos" in tilt else values[tilt], values[size]
@@ -154,8 +158,7 @@ class IntrinsicPrior:
         if not np.isfinite(columns).all():
             raise CannotSample("a prior's rescale fails, or gives no number")
         columns[:, self._joint] = units[:, self._joint]
-        points = (columns - self._centre) / self._scale
-        return points[self.allows(points)]
+        return (columns - self._centre) / self._scale
 
 
 def _tilted_spins(priors: Mapping[str, Any], keys: Sequence[str]) -> list[tuple[str, str]]:
