@@ -110,7 +110,11 @@ def main():
         unit, first = multiband_seconds(name, outdir / f"{name}_multiband.txt"), results[0]
         if given.dynesty:
             arguments = outdir, given.dynesty, given.naccept, given.npool
-            own = (dynesty_plain.run, name) if name == "precessing" else (dynesty_reference.run, name, first.posterior)
+            own = (
+                (dynesty_plain.run, name)
+                if name == "precessing"
+                else (dynesty_reference.run, name, first.posterior)
+            )
             results.append(stored(outdir / f"{name}_dynesty_1.hdf5", *own, *arguments))
             compare(name, first, results[-1])
         if given.scan:

@@ -36,10 +36,11 @@ _SPREAD, _ROUNDING = 0.1, 1e-4
 
 
 class SFTSampler(Sampler):
-    """Importance sampling for an `SFTLikelihood` with a (2, 2) model and aligned spins.
+    """Importance sampling for an `SFTLikelihood`, with any model and with calibration errors.
 
-    It makes each waveform once, and integrates sky, time, orientation, phase and distance without another.
-    Any other analysis goes to dynesty, with a warning and with any further arguments.
+    It makes each waveform once, and integrates sky, time, polarisation and distance without another. So it
+    does phase and inclination, where the model allows. An analysis that it cannot serve goes to dynesty, with
+    a warning and with any further arguments.
 
     Parameters
     ----------
