@@ -62,7 +62,8 @@ def lal_waveform(
     timing = band[1] if approximant == "IMRPhenomNSBH" else last if timed else None
     if approximant.startswith(("IMRPhenomD", "IMRPhenomP", "IMRPhenomNSBH", "IMRPhenomHM")):
         band = band[0], last - 1 / duration  # these leave the grid's last frequency empty
-    on_grid, tabulated = BilbySource(dict(arguments), band[0], reference), tabulates_angles(arguments)
+    plain, tabulated = NO_INTERPOLATION if interpolates(arguments) else {}, tabulates_angles(arguments)
+    on_grid = BilbySource(dict(arguments), band[0], reference, duration, plain)
     whole = Sequences(settings, [given], on_grid, duration, timing)
     if tabulated:
         whole = _with_table(replace(whole, first_frequency=reference))

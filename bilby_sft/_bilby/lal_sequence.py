@@ -66,6 +66,8 @@ class BilbySource:
     arguments: Mapping[str, Any]
     minimum_frequency: float  # Hz
     reference_frequency: float  # Hz
+    duration: float  # of bilby's own grid, s
+    without_interpolation: Mapping[str, Any]  # the arguments that turn LAL's off, if the model has any
 
     def __call__(
         self, source: Source, frequencies: Float[np.ndarray, "frequency"]
@@ -73,6 +75,9 @@ class BilbySource:
         _lal_arguments(source, self.reference_frequency)  # raises for a NaN
         model = lal_binary_neutron_star if "lambda_1" in source else lal_binary_black_hole
         arguments = {**source, **_detached(self.arguments)}
+        if abs((frequencies[1] - frequencies[0]) * self.duration - 1) > 1e-9:
+            # On some other grids, such as that of 52.5 s, LAL's interpolation corrupts the heap.
+            arguments.update(self.without_interpolation)
         merger = nrtidal.merger_frequency(arguments["waveform_approximant"], source)
         if not self.minimum_frequency > nrtidal.LATEST_START * merger:
             return model(frequencies, **arguments)
