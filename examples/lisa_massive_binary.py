@@ -38,7 +38,7 @@ for channel in "AE":
     simulated.set_strain_data_from_power_spectral_density(sampling_frequency, duration, start_time)
     simulated.inject_signal(dict(injection), waveform_generator=generator)
     strain = TimeSeries(simulated.time_domain_strain, t0=start_time, sample_rate=sampling_frequency)
-    # The data's start costs one filter_duration, so take a short filter: the default is 4.6 days.
+    # The data's ends each cost a twentieth of filter_duration, whose default is 4.6 days.
     interferometers.append(
         SFTInterferometer.from_timeseries(
             simulated, strain, psd=simulated.power_spectral_density, gates=gaps, filter_duration=2 * DAY

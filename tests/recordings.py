@@ -39,6 +39,20 @@ def masking(*arguments, empty=BlockWhitener.empty):
     return replace(empty(*arguments), bridging=False)
 
 
+def opening(taps, rate, edge, start, until):
+    """Return ⟨a|b⟩ of the strain from ``start`` on, until the mask goes off, by Gohberg–Semencul."""
+    first, stop = round(start * rate), int((until + 4 * edge) * rate) + 1
+
+    def product(a, b):
+        a, b = a[first:stop], b[first:stop]
+        times = start + np.arange(len(a) + len(taps) - 1) / rate
+        forward = rising((until - times) / edge) @ (fftconvolve(a, taps) * fftconvolve(b, taps))
+        early = rising(4 - (times - (len(taps) - 1) / rate - start) / edge)
+        return (forward - early @ (fftconvolve(a, taps[::-1]) * fftconvolve(b, taps[::-1]))) / (2 * rate)
+
+    return product
+
+
 def dense_whitener(taps, mask, groups, rate, band):
     """Return the map A with lnL = −|A(d − h)|²/2, where each group of samples is marginalised.
 
@@ -149,13 +163,24 @@ class Scene:
     def gates(self, gaps):
         return [(self.start + first, self.start + last) for first, last in gaps]
 
-    def direct(self, gaps=(), epochs=None, filter_duration=4.0):
-        """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with its end time."""
+    def direct(self, gaps=(), epochs=None, filter_duration=4.0, opened=True):
+        """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with its end time.
+
+        Unless ``opened``, each run loses a filter's duration at its start, as in the first release.
+        """
         whitening = Whitening.lasting(filter_duration, self.rate, self.low, self.high)
         epochs = epochs or [(NoiseCurve(self.psd.frequency_array, self.psd.psd_array), np.inf)]
         times, edge = np.arange(round(self.duration * self.rate)) / self.rate, whitening.duration / 80
         bounds = np.ceil(np.array([0, *np.ravel(gaps), self.duration]) * self.rate).reshape(-1, 2) / self.rate
-        terms, since = [], -np.inf
+        terms, openings, since = [], [], -np.inf
+        for first, last in bounds if opened else ():
+            until = min(first + whitening.duration + 4 * edge, last - 1 / self.rate - 4 * edge)
+            # A short run's filter is a whole number of sixteenths, and lasts for 32 cycles or more.
+            order = int(16 * (until - first - 4 * edge) / whitening.duration + 1e-9) * whitening.order // 16
+            if order >= min(32 * self.rate / self.low, whitening.order):
+                curve = next(curve for curve, end in epochs if end > until)
+                taps = replace(whitening, order=order).taps(curve)
+                openings.append(opening(taps, self.rate, edge, first, until))
         for curve, until in epochs:
             mask = 0 * times
             for first, last in bounds:
@@ -167,7 +192,8 @@ class Scene:
 
         def product(a, b):
             whitened = ((fftconvolve(a, taps), fftconvolve(b, taps), mask) for taps, mask in terms)
-            return sum(mask @ (x * y)[: len(mask)] for x, y, mask in whitened) / (2 * self.rate)
+            settled = sum(mask @ (x * y)[: len(mask)] for x, y, mask in whitened) / (2 * self.rate)
+            return settled + sum(one(a, b) for one in openings)
 
         return product
 
@@ -183,7 +209,8 @@ class Scene:
         inside = [np.any([(times >= a) & (times < b) for a, b in group], axis=0) for group in groups]
         whiten = dense_whitener(taps, mask, map(np.flatnonzero, inside), self.rate, (self.low, self.high))
         kept = ~np.any(inside, axis=0)
-        return lambda a, b: np.vdot(whiten(a * kept), whiten(b * kept)).real
+        start = opening(taps, self.rate, 0.05, 0.0, 4.2)
+        return lambda a, b: np.vdot(whiten(a * kept), whiten(b * kept)).real + start(a, b)
 
     def exact(self, signal, gap=None):
         """Return aᵀC⁻¹a − (AᵀC⁻¹a)ᵀ M⁻¹ (AᵀC⁻¹a) with M = AᵀC⁻¹A, in bilby's inner product."""

@@ -289,7 +289,7 @@ def test_bilby_s_post_processing_recovers_the_marginalised_parameters():
 
 
 @pytest.mark.parametrize("at_edge", [False, True])
-def test_calibration_is_marginalised_with_a_warning_where_a_gap_cuts_the_signal(at_edge, bilby_log):
+def test_calibration_is_marginalised_also_where_a_gap_cuts_the_signal(at_edge):
     model, point = own(source.sinegaussian), {**BURST, "geocent_time": START + (16.8 if at_edge else 30)}
     signal = seen(model, point)
     strain = signal + SCENE.noise(6)
@@ -311,10 +311,9 @@ def test_calibration_is_marginalised_with_a_warning_where_a_gap_cuts_the_signal(
         factor = spline.get_calibration_factor(frequencies, **draw)
         logs.append(expected(strain, np.fft.irfft(np.fft.rfft(signal) * factor)))
     assert np.ptp(logs) > 2
-    bound = 2e-3 * SCENE.direct()(signal, signal) / 2 if at_edge else 0.01
+    bound = 0.01
     assert likelihood.get_calibration_log_likelihoods(parameters=sample) == pytest.approx(logs, abs=bound)
     assert likelihood.log_likelihood_ratio(sample) == pytest.approx(logsumexp(logs, b=1 / 6), abs=bound)
-    assert ("because calibration is marginalised" in bilby_log.text) == at_edge
 
 
 def value_in_worker(change):

@@ -174,8 +174,7 @@ def test_data_that_was_stored_for_a_prior_is_checked_against_bilby_on_the_whole_
     np.testing.assert_allclose(report.log_likelihood, whole.log_likelihood, atol=0.01, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore:The usable data")
-def test_a_gap_in_a_loud_merger_passes_and_is_named_if_calibration_is_marginalised():
+def test_a_gap_in_a_loud_merger_passes_also_if_calibration_is_marginalised():
     scene = Scene(26.0, 32.0, before_end=8.0, distance=30.0, approximant="IMRPhenomXAS")
     ifo = scene.build(scene.signal() + scene.noise(1), gates=[(scene.merger + 0.2, scene.merger + 0.7)])
     assert check_accuracy(scene.likelihood(ifo), samples_of(scene)).passed
@@ -184,8 +183,7 @@ def test_a_gap_in_a_loud_merger_passes_and_is_named_if_calibration_is_marginalis
         bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(1e-4, 1e-4, 20, 400, 5, "H1")
     )
     options = dict(priors=priors, calibration_marginalization=True, number_of_response_curves=10)
-    report = check_accuracy(scene.likelihood(ifo, **options), samples_of(scene))
-    assert not report.passed and "gap's edge" in report.advice
+    assert check_accuracy(scene.likelihood(ifo, **options), samples_of(scene)).passed
 
 
 @pytest.mark.parametrize("named", [[], ["chirp_mass", "geocent_time"]])

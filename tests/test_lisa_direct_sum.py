@@ -9,7 +9,7 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby_cython.geometry import get_polarization_tensor, greenwich_mean_sidereal_time
 from gwpy.timeseries import TimeSeries
-from recordings import dense_whitener, rising
+from recordings import dense_whitener, opening, rising
 from scipy.special import ndtr
 from workloads import Errors, Workload, trial_points, values_at
 
@@ -120,18 +120,22 @@ def whiten_periodic(strain):
 
 
 def whiten_gapped(gaps):
-    """The same, for the causal filter and a mask at the data's ends, with the gaps marginalised."""
+    """The same, for the causal filter and a mask at the data's ends, with the gaps marginalised.
+
+    The product of the first samples comes beside it.
+    """
     whitening = Whitening.lasting(FILTER, RATE, *BAND)
     taps, edge = whitening.taps(NoiseCurve(PSD.frequency_array, PSD.psd_array)), whitening.duration / 80
     mask = rising((TIMES - whitening.duration) / edge - 4) - rising((TIMES - TIMES[-1]) / edge + 4)
     groups = [np.arange(*np.ceil(np.array(gap) * RATE).astype(int)) for gap in gaps]
-    return dense_whitener(taps, mask, groups, RATE, BAND)
+    start = opening(taps, RATE, edge, 0.0, whitening.duration + 4 * edge)
+    return dense_whitener(taps, mask, groups, RATE, BAND), start
 
 
 @pytest.mark.parametrize("days", [(), (32, 18, 4), (30, 14, 1)], ids=["periodic", "gaps", "a late gap"])
 def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days):
     gaps = [(MERGER - START - before * DAY, MERGER - START - before * DAY + 25600) for before in days]
-    whiten = whiten_gapped(gaps) if gaps else whiten_periodic
+    whiten, start = whiten_gapped(gaps) if gaps else (whiten_periodic, lambda a, b: 0.0)
     distance = TRUTH["luminosity_distance"] * np.linalg.norm(whiten(strain_of(TRUTH))) / SNR
     truth = TRUTH | dict(luminosity_distance=distance)
     data = strain_of(truth) + noise()
@@ -159,12 +163,12 @@ def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days)
         def whiten(strain):
             return np.array(list(map(dense, strain, ranks)))
 
-    white = whiten(data)
+    def power(strain):
+        return np.linalg.norm(whiten(strain)) ** 2 + sum(map(start, strain, strain))
+
+    whole = power(data)
     points = trial_points(likelihood, priors, truth, near=12, far=5, steps=60)
-    direct = [
-        [(np.linalg.norm(white) ** 2 - np.linalg.norm(white - whiten(strain_of(p))) ** 2) / 2 for p in group]
-        for group in points
-    ]
+    direct = [[(whole - power(data - strain_of(point))) / 2 for point in group] for group in points]
     errors = Errors.of(values_at(likelihood, points), direct, SNR)
     assert len(direct[0]) >= 10 and max(direct[0]) == pytest.approx(SNR**2 / 2, abs=4 * SNR)
     assert errors.hold, errors

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from bilby_sft import SFTLikelihood, plot
 
-GAPS = [(47.0, 48.0)]
+GAPS = [(47.0, 52.0)]
 FILTER = 4.0
 CASES = [("IMRPhenomT", True), ("IMRPhenomXAS", False)]
 
@@ -125,7 +125,7 @@ def test_noise_has_unit_power_and_gaps_have_none(gaps):
 
     drawn = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axes.patches]
     merger = scene.merger - scene.start
-    lost = GAPS[0][0] - FILTER / 20 - merger, GAPS[0][1] + FILTER * 21 / 20 - merger
+    lost = GAPS[0][0] - FILTER / 20 - merger, GAPS[0][1] + FILTER / 20 - merger
     assert any(span == pytest.approx(lost, abs=0.01) for span in drawn) if gaps else not drawn
     middle = np.nanmean(power[abs(time - np.mean(lost)) < 0.5])
     assert middle < 0.5 if gaps else middle > 0.7

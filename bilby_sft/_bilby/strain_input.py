@@ -99,8 +99,9 @@ def set_strain(
             f"{name}'s strain ends at GPS {data.end:.6f}, before start_time = {start_time:.6f}. "
             "Give start_time in GPS seconds, inside the strain."
         )
-    # bilby's attribute holds one curve, for plots.
-    if design := data.whitener.design or data.flushed.design:
+    # bilby's attribute holds one curve, for plots. A first block may be too short to estimate it.
+    unknown = isinstance(noise, RunningFit) and data.end - start_time <= 1.1 * whitening.duration
+    if design := data.whitener.design or (None if unknown else data.flushed.design):
         interferometer.power_spectral_density = PowerSpectralDensity(*design.curve)
     duration = data.end - start_time if duration is None else duration
     interferometer.strain_data = PreparedStrain(interferometer, data, start_time, duration, rate)

@@ -21,6 +21,7 @@ from .decimated import empty_streams
 from .gapped import GappedData
 from .noise_models import Epoch, Noise
 from .octaves import RetentionRule
+from .openings import order_for, weighted_start
 from .time_series import TIME_RESOLUTION
 from .whitening import MASK_TAIL, NoiseCurve, Notches, Whitening
 
@@ -41,6 +42,7 @@ class PendingRun(NamedTuple):
     samples: Float[np.ndarray, "sample"]
     done: float  # the time up to which it has been whitened
     groups: tuple[Holes, ...] = ()  # of gaps yet to be bridged, which `samples` holds as straight lines
+    opening: bool = False  # whether the time before ``done`` is still to be weighted, by `weighted_start`
 
 
 class FilterDesign(NamedTuple):
@@ -52,6 +54,15 @@ class FilterDesign(NamedTuple):
     response: Complex[np.ndarray, "frequency"]
 
 
+class Block(NamedTuple):
+    """What one piece of the mask adds to the data."""
+
+    spectrum: Complex[np.ndarray, "frequency"]  # of Wᵀ g W d
+    start: float  # of its period
+    duration: float
+    power: float  # ⟨d|d⟩
+
+
 @dataclass(frozen=True)
 class BlockWhitener:
     """Data with gaps, and what it takes to extend it. Times are in seconds after the start of the data."""
@@ -61,14 +72,16 @@ class BlockWhitener:
     notches: Notches
     runs: tuple[PendingRun, ...] = ()
     design: FilterDesign | None = None  # of the latest filter
-    bridging: bool = False  # the first release's pickles go on masking every gap
+    # The first release's pickles go on masking every gap, and a filter's duration after it.
+    bridging: bool = False
+    opening: bool = False
 
     @classmethod
     def empty(
         cls, whitening: Whitening, noise: Noise, notches: Notches, retention: RetentionRule | None
     ) -> BlockWhitener:
         data = GappedData(whitening, retention, empty_streams(whitening, retention))
-        return cls(data, noise, notches, bridging=True)
+        return cls(data, noise, notches, bridging=True, opening=True)
 
     @property
     def block(self) -> int:
@@ -92,7 +105,7 @@ class BlockWhitener:
         else:
             # The filter's output is valid only once it no longer sees the gap.
             settled = start + whitening.duration + MASK_TAIL * whitening.edge
-            runs = (*self.runs, PendingRun(start, 0, samples, settled))
+            runs = (*self.runs, PendingRun(start, 0, samples, settled, opening=self.opening))
         return replace(self, runs=runs, noise=self.noise.seen(start, samples, continues)).advanced(False)
 
     def advanced(self, final: bool) -> BlockWhitener:
@@ -101,14 +114,21 @@ class BlockWhitener:
         rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
         whitener, waiting = self, []
         for run in self.runs:
-            last = self._end(run) - 1 / rate - tail
+            last, ended = self._end(run) - 1 / rate - tail, final or run.start != self.runs[-1].start
+            order = order_for(len(run.samples), whitening) if run.opening else None
+            if order and (order == whitening.order or ended):
+                until = min(run.done, last)
+                if not (epoch := self.noise.at(until, final)):
+                    waiting.append(run)
+                    continue
+                whitener, run = whitener._open(run, until, epoch, order), run._replace(opening=False)
             while run.done < last and (epoch := self.noise.at(run.done, final)):
                 until = min(last, epoch.end, run.done + 2 * self.block / rate)
                 opens, shuts = self._span(run, run.groups[0]) if run.groups else (math.inf, math.inf)
                 if run.done < opens - TIME_RESOLUTION:
                     until = min(until, opens)
                     whitener, run = whitener._whiten(run, until, epoch), run._replace(done=until)
-                elif shuts <= last or final or run.start != self.runs[-1].start:
+                elif shuts <= last or ended:
                     # One filter serves the whole span. If the strain ends inside it, the rest is lost.
                     whitener = whitener._whiten(run, min(shuts, last), epoch, run.groups[0])
                     run = run._replace(done=shuts, groups=run.groups[1:])
@@ -116,7 +136,11 @@ class BlockWhitener:
                     break
             if run.done < last or run.start == self.runs[-1].start:  # the newest run may go on
                 waiting.append(self._trimmed(run))
-        noise = self.noise.since(waiting[0].done) if waiting else self.noise
+        noise = (
+            self.noise.since(min(waiting[0].done, self._end(waiting[0]) - 2 * tail))
+            if waiting
+            else self.noise
+        )
         return replace(whitener, runs=tuple(waiting), noise=noise)
 
     def _bridged(self, start: float, samples: Float[np.ndarray, "sample"]) -> PendingRun | None:
@@ -159,28 +183,61 @@ class BlockWhitener:
         first = self._first_needed(run)
         return run._replace(skipped=run.skipped + first, samples=run.samples[first:].copy())
 
+    def _designed(self, epoch: Epoch, order: int) -> FilterDesign:
+        """Return an epoch's filter that looks back for so many samples."""
+        whitening = self.data.whitening
+        key = epoch.key if order == whitening.order else (epoch.key, order)
+        if self.design is not None and self.design.key == key:
+            return self.design
+        curve = epoch.curve()
+        taps = replace(whitening, order=order).taps(curve, self.notches)
+        return FilterDesign(key, curve, taps, whitening.response(taps))
+
+    def _block(self, samples: int) -> tuple[int, int]:
+        """Return the zeros to put before some samples, and the size of their transform."""
+        # Pad for the ringing of the decimation, to a whole number of the slowest stream's samples.
+        slowest, rate = self.data.streams[-1], self.data.whitening.sampling_frequency
+        pad, multiple = math.ceil(slowest.ringing * rate), round(rate / slowest.rate)
+        return pad, multiple * fft.next_fast_len(math.ceil((samples + 2 * pad) / multiple), real=True)
+
+    def _added(self, design: FilterDesign, piece: tuple[float, float], block: Block) -> BlockWhitener:
+        """Return the whitener with a piece of the mask added, and the strain that it weights."""
+        data, filters = self.data, self.data.filters
+        intervals: tuple[tuple[float, float], ...] = (piece,)
+        if self.design is not None and self.design.key == design.key:
+            *earlier, (opens, end) = filters[-1].intervals
+            intervals = (*earlier, (opens, piece[1])) if end == piece[0] else (*earlier, (opens, end), piece)
+            filters = filters[:-1]
+        short = len(design.taps) <= data.whitening.order
+        data = replace(
+            data,
+            streams=tuple(stream.plus_block(*block[:3]) for stream in data.streams),
+            filters=(*filters, data.filter(design.response, intervals)),
+            typical=data.typical if short and data.typical is not None else design.response,
+            power=data.power + block.power,
+        )
+        return replace(self, data=data, design=design)
+
+    def _open(self, run: PendingRun, until: float, epoch: Epoch, order: int) -> BlockWhitener:
+        """Weight a run up to a time, with a filter that looks back no further than to its start."""
+        whitening, design = self.data.whitening, self._designed(epoch, order)
+        rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
+        samples = run.samples[: math.ceil((until + tail - run.start) * rate) + 1]
+        weighted, power = weighted_start(samples, design.taps, whitening, until - run.start)
+        pad, size = self._block(len(samples))
+        spectrum = fft.rfft(np.concatenate([np.zeros(pad), weighted]), size) / rate
+        data = replace(self.data, openings=(*self.data.openings, run.start + tail))
+        block = Block(spectrum, run.start - pad / rate, size / rate, power)
+        return replace(self, data=data)._added(design, (run.start + tail, until), block)
+
     def _whiten(self, run: PendingRun, until: float, epoch: Epoch, holes: Holes = ()) -> BlockWhitener:
         """Whiten and gate the next piece of a run, up to a time, and add it to the decimated streams."""
         data, whitening = self.data, self.data.whitening
         rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
-        design, filters, intervals = self.design, data.filters, [(run.done, until)]
-        if design is None or design.key != epoch.key:
-            curve = epoch.curve()
-            taps = whitening.taps(curve, self.notches)
-            design = FilterDesign(epoch.key, curve, taps, whitening.response(taps))
-        else:
-            *earlier, (start, end) = filters[-1].intervals
-            intervals = (
-                [*earlier, (start, until)] if end == run.done else [*earlier, (start, end), *intervals]
-            )
-            filters = filters[:-1]
-
+        design = self._designed(epoch, whitening.order)
         first = self._first_needed(run)
         samples = run.samples[first : math.ceil((until + tail - run.start) * rate) + 1 - run.skipped]
-        # Pad for the ringing of the decimation, to a whole number of the slowest stream's samples.
-        slowest = data.streams[-1]
-        pad, multiple = math.ceil(slowest.ringing * rate), round(rate / slowest.rate)
-        size = multiple * fft.next_fast_len(math.ceil((len(samples) + 2 * pad) / multiple), real=True)
+        pad, size = self._block(len(samples))
         start = run.start + (run.skipped + first - pad) / rate
         gain = fft.rfft(design.taps, size)
         strain = fft.rfft(np.concatenate([np.zeros(pad), samples]), size)
@@ -206,14 +263,8 @@ class BlockWhitener:
                 strain[band] -= fft.fft(fill)[band]
                 white, spectrum = weighted()
             data = replace(data, bridges=(*data.bridges, bridge)) if bridge.rank else data
-        data = replace(
-            data,
-            streams=tuple(stream.plus_block(spectrum, start, size / rate) for stream in data.streams),
-            filters=(*filters, data.filter(design.response, tuple(intervals))),
-            typical=design.response,
-            power=data.power + float(mask @ white**2) / (2 * rate),
-        )
-        return replace(self, data=data, design=design)
+        block = Block(spectrum, start, size / rate, float(mask @ white**2) / (2 * rate))
+        return replace(self, data=data)._added(design, (run.done, until), block)
 
 
 def _rising(times: Float[np.ndarray, "n"], middle: float, whitening: Whitening) -> Float[np.ndarray, "n"]:

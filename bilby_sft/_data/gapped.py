@@ -1,7 +1,9 @@
 """Data that is not periodic, as the likelihood reads it.
 
 With a whitening filter W and a mask g for each epoch of the noise, ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt. The masks
-are zero wherever a filter would touch a long gap, and elsewhere they sum to one. Short gaps are `bridges`.
+are zero in a long gap, and elsewhere they sum to one. Where the strain starts, the filter is reversed in
+time: see `openings`. Short gaps are `bridges`.
+
 This is the likelihood of what remains, if the noise is Gaussian and stationary within each epoch.
 """
 
@@ -36,6 +38,7 @@ class Edge(NamedTuple):
     time: float
     sign: int  # 1 where it comes on, and −1 where it goes off
     whitening: Whitening
+    reversed: bool = False  # whether the filter looks ahead there, and not back
 
 
 @dataclass(frozen=True)
@@ -49,12 +52,14 @@ class GappedData:
     typical: Complex[np.ndarray, "frequency"] | None = None  # one filter's whole response
     power: float = 0.0  # ⟨d|d⟩
     bridges: tuple[Bridge, ...] = ()  # what they hide is already out of the streams and ⟨d|d⟩
+    openings: tuple[float, ...] = ()  # the starts of intervals at which the filter is reversed
 
     @property
     def edges(self) -> dict[Edge, Complex[np.ndarray, "frequency"]]:
         """The edges of every filter's mask, with that filter. A change of filter is two edges."""
+        openings = set(self.openings)
         return {
-            Edge(time, sign, self.whitening): response
+            Edge(time, sign, self.whitening, sign > 0 and time in openings): response
             for response, intervals in self.filters
             for interval in intervals
             for time, sign in zip(interval, (1, -1), strict=True)
@@ -87,9 +92,16 @@ class GappedData:
             rows = slice(*np.searchsorted(times, span))
             if rows.stop > rows.start:
                 total[rows] += wigner.slot_weights(
-                    response, np.array(intervals), self.whitening, band, times[rows], (low, high)
+                    response, intervals, self.openings, self.whitening, band, times[rows], (low, high)
                 )
         return total
+
+    def seen_from(self, time: float) -> GappedData:
+        """Return this data with the filter that was last on by some time as its typical one."""
+        earlier = [known for known in self.filters if known.intervals[0][0] <= time]
+        response = (earlier or self.filters[:1])[-1].response
+        whole = len(response) >= self.whitening.maximum_frequency * OVERSAMPLING * self.whitening.duration
+        return replace(self, typical=response) if whole else self
 
     def cut(self, by: RetentionRule | None) -> GappedData:
         """Return this data without the times that a prior cannot need."""
@@ -110,8 +122,8 @@ class GappedData:
     def _stream(self, band: Band, earliest: float, latest: float) -> DecimatedStream:
         """Return the slowest stream that holds a band, if it has all that was recorded between two times."""
         stream = [stream for stream in self.streams if stream.top >= band.support[1]][-1]
-        tail = MASK_TAIL * self.whitening.edge
-        start = max(earliest, self.filters[0].intervals[0][0] - tail - self.whitening.duration)
+        tail, first = MASK_TAIL * self.whitening.edge, self.filters[0].intervals[0][0]
+        start = max(earliest, first - tail - (0.0 if first in self.openings else self.whitening.duration))
         end = min(latest, self.filters[-1].intervals[-1][1] + tail)
         stream.require(band, start, end, self.retention)
         return stream

@@ -17,7 +17,9 @@ from .block_whitener import BlockWhitener
 from .gapped import GappedData
 from .lazy_gwpy import Segment, SegmentList
 from .octaves import CHUNK
+from .openings import shortest_order
 from .time_series import TIME_RESOLUTION, Selection, span_of
+from .whitening import MASK_TAIL
 
 # Bytes kept per sample of a decimated stream: eight, and room for the filters of a running fit.
 _SAMPLE_BYTES = 9
@@ -35,7 +37,8 @@ class GrowingData:
 
     def __call__(self) -> GappedData:
         if not self.flushed.data.filters:
-            needed = 1.1 * self.whitener.data.whitening.duration
+            whitening = self.whitener.data.whitening
+            needed = shortest_order(whitening) / whitening.sampling_frequency + 2 * MASK_TAIL * whitening.edge
             raise ValueError(
                 f"{self.name} has no stretch of strain longer than the {needed:.4g} s that its whitening "
                 "filter needs. Give more strain, check the segments, gates and quality flags, or leave the "

@@ -1,8 +1,8 @@
 """The causal whitening filter of data that is not periodic.
 
 Its output at time t depends on the strain from t − duration to t and on nothing else. So it can run up to
-a gap or to the newest sample, and it starts again one duration after a long gap. The mask g(t) is one where
-that output is valid, and falls to zero along error functions.
+a gap or to the newest sample. After a long gap it starts again as `openings` describes. The mask g(t) is one
+where there is strain, and falls to zero along error functions.
 """
 
 from __future__ import annotations

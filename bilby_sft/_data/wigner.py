@@ -6,14 +6,14 @@
 
 V is the filter's Wigner function. Unlike |W(f)|² g(t), Q knows that the filter delays a signal, and that it
 rings at spectral lines. It is exact for a linear chirp. Q is tabulated on a band's bins and at its slots,
-the times of its SFTs, which are one hop apart.
+the times of its SFTs, which are one hop apart. An edge of g at which the filter is reversed takes V(−s, f).
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -67,16 +67,22 @@ def response_at(
 
 def slot_weights(
     response: Complex[np.ndarray, "frequency"],
-    intervals: Float[np.ndarray, "interval 2"],
+    intervals: Sequence[tuple[float, float]],
+    openings: Collection[float],
     whitening: Whitening,
     band: Band,
     times: Float[np.ndarray, "slot"],
     limits: tuple[float, float],
 ) -> Float[np.ndarray, "slot bin"]:
-    """Return Q on a band's bins and slots, for one filter and the intervals in which its mask is on."""
+    """Return Q on a band's bins and slots, for one filter and the intervals in which its mask is on.
+
+    The filter is reversed at those of their starts that are among the ``openings``.
+    """
     length = whitening.duration
     extent = margin(band, whitening)
-    if ((intervals[:, 0] < times[0] - extent) & (intervals[:, 1] > times[-1] + length + extent)).any():
+    if any(
+        start + length + extent < times[0] and times[-1] + length + extent < end for start, end in intervals
+    ):
         return np.tile(_on_bins(response, whitening, band, limits, 0).real, (len(times), 1))
 
     lags, kernel = _kernel(response, whitening, band, limits)
@@ -84,13 +90,15 @@ def slot_weights(
     mask = np.zeros(at.shape)
     for start, end in intervals:
         rows = slice(*np.searchsorted(times, [start - extent - 2 * length, end + extent + length]))
-        mask[rows] += step(at[rows] - start) - step(at[rows] - end)
+        seen = times[rows, None] - lags if start in openings else at[rows]
+        mask[rows] += step(seen - start) - step(at[rows] - end)
     return mask @ kernel
 
 
 def remainder_weights(
     response: Complex[np.ndarray, "frequency"],
     steps: tuple[tuple[float, float], tuple[float, float]],
+    reversed: bool,
     whitening: Whitening,
     band: Band,
     times: Float[np.ndarray, "slot"],
@@ -99,13 +107,14 @@ def remainder_weights(
     """Return Q for one rising edge less another, given the middle and the σ of each."""
     middles, widths = np.transpose(steps)
     length, extent = whitening.duration, _LOW_PASS_HOPS * band.hop + _TAIL * widths
-    rows = (times > min(middles - extent) - 1.5 * length) & (times < max(middles + extent) + length / 2)
+    direction = -1 if reversed else 1
+    centres = times + direction * length / 2  # of the mask that each slot sees
+    rows = (centres > min(middles - extent) - length) & (centres < max(middles + extent) + length)
     total = np.zeros((len(times), band.bins))
     if rows.any():
         lags, kernel = _kernel(response, whitening, band, limits)
-        first, second = (
-            _step(band.hop, widths[n], extent[n])(times[rows, None] + lags - middles[n]) for n in range(2)
-        )
+        at = times[rows, None] + direction * lags
+        first, second = (_step(band.hop, widths[n], extent[n])(at - middles[n]) for n in range(2))
         total[rows] = (first - second) @ kernel
     return total
 

@@ -14,6 +14,7 @@ from .._planning.plan import Plan
 from .._planning.request import Request
 from .._tables.bridges import build_bridges
 from .._tables.build import build_tables
+from .._tables.edge_correction import EdgeCurves
 from .._waveforms.protocol import WaveformInput
 
 
@@ -26,6 +27,10 @@ def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
     curves = list(request.curves.curves.values()) if request.curves else []
     bridges = build_bridges(plan, tables.weights, float(tables.scale), curves, request.accuracy)
     tables = replace(tables, bridges=bridges)
+    if tables.gap_edges is not None and curves:
+        shifts = request.times.shifts if request.times else plan.bridge_shifts
+        at_edges = tuple(EdgeCurves.of(one, plan, shifts, request.accuracy) for one in curves)
+        tables = replace(tables, gap_edges=tables.gap_edges._replace(curves=at_edges))
     if tables.varying is not None and not tables.varying.values.any():
         start, (first, last) = request.origin, request.mergers
         logger.warning(

@@ -41,6 +41,11 @@ _KEPT, _SCRATCH = 30, 100
 # prior's signals, and grows by this factor until the products change by less than 0.02 + 5e-5 ⟨h|h⟩.
 _FIRST_LENGTH, _GROWTH = 1.1, 1.6
 _SETTLED = 0.02, 5e-5
+# Marginalised calibration curves weigh ⟨h|h⟩'s integrand by their size, though they also delay a signal by up
+# to this many seconds. They are applied in full where that changes ⟨h|h⟩ by more than this share...
+_CURVE_DELAY, _STEEPEST = 5e-4, 1e-5
+# ...or where the marginalised times change it by this share, and so change the integrand's shape.
+_MOST_CHANGE = 1e-4
 
 
 class Terms(NamedTuple):
@@ -51,6 +56,7 @@ class Terms(NamedTuple):
     overlap: complex
     powers: Float[np.ndarray, "node"]  # ⟨h|h⟩ at each time shift
     hidden: Float[np.ndarray, "curve shift"] | None  # what short gaps take from it, as in `Integrands`
+    by_curve: Float[np.ndarray, "curve node"] | None  # ⟨h|h⟩, where ``power`` cannot give it
 
 
 class Failed(Exception):
@@ -97,8 +103,14 @@ class DirectSum:
             data = with_sum(gathered, data[:, 0])
         if densities := [self._on_bins(one.power).real for one in terms if one.power is not None]:
             power = with_sum(np.array(densities), power[..., 0])
-        known = [one.hidden for one in terms if one.hidden is not None]
-        hidden = [0 * known[0] if one.hidden is None else one.hidden for one in terms] if known else None
+        lost = [one.hidden for one in terms]
+        for n, by_curve in enumerate(one.by_curve for one in terms):
+            if by_curve is not None:  # all of it then goes into `hidden`, which has an axis of curves
+                if self._request.times and nodes is not None:
+                    by_curve = CubicSpline(nodes, by_curve, axis=1)(self._request.times.shifts)
+                power[:, n], lost[n] = 0.0, (0.0 if lost[n] is None else lost[n]) - by_curve
+        known = [one for one in lost if one is not None]
+        hidden = [0 * known[0] if one is None else one for one in lost] if known else None
         return Integrands(Pair(data.real, data.imag), power, hidden and np.stack(hidden, axis=-1))
 
     def _on_bins(self, spectrum: SFTs) -> Complex[np.ndarray, "bin"]:
@@ -231,14 +243,23 @@ class DirectSum:
         marginalised: bool,
     ) -> Terms:
         duration, product = data.period.duration, signal * data.strain.conj()
-        density, powers = data.power(signal, shifts, self._request.curves is not None)
+        curves, by_curve = marginalised and self._request.curves is not None, None
+        if curves and isinstance(data, GappedPeriod):
+            density, probed = data.power(signal, np.append(shifts, [-_CURVE_DELAY, _CURVE_DELAY]), True)
+            powers, steep = probed[:-2], np.ptp(probed[-2:]) > 2 * _STEEPEST * probed.max()
+            if steep or np.ptp(powers) > _MOST_CHANGE * probed.max():
+                principal = self._principal_curves[index]
+                self._require_memory(data.period.samples * len(principal[1].values))
+                by_curve = data.power_by_curve(signal, shifts, principal)
+        else:
+            density, powers = data.power(signal, shifts, curves)
 
         def in_band(values: np.ndarray) -> SFTs:
             return restrict(SFTs(values[None], np.zeros(1), duration), *self._plan.limits)
 
         resolved = None if density is None else in_band(density)
         hidden = self._hidden(index, signal, data, marginalised) if isinstance(data, GappedPeriod) else None
-        return Terms(in_band(product), resolved, complex(product.sum()) / duration, powers, hidden)
+        return Terms(in_band(product), resolved, complex(product.sum()) / duration, powers, hidden, by_curve)
 
     def _hidden(
         self, index: int, signal: np.ndarray, data: GappedPeriod, marginalised: bool

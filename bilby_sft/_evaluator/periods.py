@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -68,6 +69,23 @@ class StationaryPeriod:
         return density if resolved else None, np.full(len(shifts), density.sum() / self.period.duration)
 
 
+class _Piece(NamedTuple):
+    """One term Σ mask × white² of ⟨h|h⟩."""
+
+    samples: slice  # of the period, from which it is made
+    times: Float[np.ndarray, "time"]
+    white: Float[np.ndarray, "... time"]
+    mask: Callable[[np.ndarray], np.ndarray]
+    near: np.ndarray  # the indices at which a shift changes the mask
+    taps: np.ndarray | None  # of a term that a reversed filter adds
+
+    def products(self, shifts: np.ndarray) -> np.ndarray:
+        """Return it at each shift. Several series give the matrix of their products."""
+        mask, times, white = self.mask(self.times), self.times[self.near], self.white[..., self.near]
+        changes = [(white * (self.mask(times + shift) - mask[self.near])) @ white.T for shift in shifts]
+        return (self.white * mask) @ self.white.T + np.array(changes)
+
+
 class GappedPeriod:
     """Data with gaps or drifting noise: ⟨h|h⟩ = ½ Σ ∫ g (W h)² dt over its filters W and masks g."""
 
@@ -78,20 +96,32 @@ class GappedPeriod:
     def power(self, signal: np.ndarray, shifts: np.ndarray, resolved: bool) -> Power:
         period = self.period
         series = fft.irfft(signal, period.samples) * period.rate
-        masked, totals = np.zeros(period.samples), np.zeros(len(shifts))
-        for epoch in self.data.filters:
-            samples, white = self._whitened(series, epoch, abs(shifts).max())
-            times = period.start + np.arange(samples.start, samples.stop) / period.rate
-            mask, energy = self._mask(times, epoch), white**2 / (2 * period.rate)
-            # A shift changes the mask only near its edges.
-            near = self._near_edges(times, epoch, abs(shifts).max())
-            changes = [
-                (self._mask(times[near] + shift, epoch) - mask[near]) @ energy[near] for shift in shifts
-            ]
-            totals += mask @ energy + np.array(changes)
-            if resolved:
-                masked[samples] += np.sqrt(abs(mask)) * white
-        return abs(fft.rfft(masked) / period.rate) ** 2 if resolved else None, totals
+        (masked, reversal), totals = np.zeros((2, period.samples)), np.zeros(len(shifts))
+        for piece in self._pieces(series, abs(shifts).max()):
+            totals += piece.products(shifts) / (2 * period.rate)
+            if resolved and piece.taps is None:
+                masked[piece.samples] += np.sqrt(abs(piece.mask(piece.times))) * piece.white
+            elif resolved and piece.taps is not None:
+                weighted = piece.mask(piece.times) * piece.white
+                reversal[piece.samples] += fftconvolve(weighted, np.flip(piece.taps), "valid")
+        if not resolved:
+            return None, totals
+        density = abs(fft.rfft(masked) / period.rate) ** 2
+        return density + (signal.conj() * fft.rfft(reversal)).real / period.rate, totals
+
+    def power_by_curve(
+        self, signal: np.ndarray, shifts: np.ndarray, curves: tuple[np.ndarray, Curves]
+    ) -> Float[np.ndarray, "curve shift"]:
+        """Return ⟨h|h⟩ for each of `Curves.principal`, from the products of its functions."""
+        (amounts, functions), period, used = curves, self.period, np.flatnonzero(signal)
+        spectra = np.zeros((len(functions.values), len(signal)), complex)
+        spectra[:, used] = signal[used] * functions.at(period.frequencies[used])
+        series = np.vstack([fft.irfft(spectra * unit, period.samples) for unit in (1, 1j)]) * period.rate
+        gram = np.zeros((len(shifts), len(series), len(series)))
+        for piece in self._pieces(series, abs(shifts).max()):
+            gram += piece.products(shifts) / (2 * period.rate)
+        parts = np.hstack([amounts.real, amounts.imag])
+        return np.sum((parts @ gram) * parts, axis=-1).T
 
     def hidden(
         self, signal: np.ndarray, shifts: np.ndarray, curves: tuple[np.ndarray, Curves] | None
@@ -129,24 +159,43 @@ class GappedPeriod:
         near = [one for one in self.data.bridges if one.gaps.reach[0] < end and one.gaps.reach[1] > start]
         return [replace(one, values=one.values.astype(complex)) for one in map(Bridge.overwhitened, near)]
 
-    def _whitened(self, series: np.ndarray, epoch: Filter, margin: float) -> tuple[slice, np.ndarray]:
-        """Return the samples within ``margin`` seconds of a filter's mask, and W h there."""
+    def _pieces(self, series: np.ndarray, margin: float) -> Iterator[_Piece]:
+        """Yield the terms of ⟨h|h⟩, for series that will be shifted by up to ``margin`` seconds."""
         whitening, period = self.data.whitening, self.period
-        tail, order = MASK_TAIL * whitening.edge + margin, whitening.order
-        ends = np.array([epoch.intervals[0][0] - tail, epoch.intervals[-1][1] + tail])
-        first, stop = np.clip(np.ceil((ends - period.start) * period.rate).astype(int), 0, len(series))
-        if first == stop:
-            return slice(0, 0), np.zeros(0)
-        # The taps run from −order/2 to 3·order/2, because a response that was cut short rings either way.
-        taps = np.roll(fft.irfft(_faded(epoch.response, whitening), OVERSAMPLING * order), order // 2)
-        around = series.take(np.arange(first - 3 * order // 2, stop + order // 2), mode="wrap")
-        return slice(first, stop), fftconvolve(around, taps[: 2 * order + 1], "valid")
+        reach, order = MASK_TAIL * whitening.edge + margin, whitening.order
 
-    def _near_edges(self, times: np.ndarray, epoch: Filter, margin: float) -> np.ndarray:
-        reach, near = MASK_TAIL * self.data.whitening.edge + margin, np.zeros(len(times), bool)
-        for edge in np.ravel(epoch.intervals):
-            near[slice(*np.searchsorted(times, [edge - reach, edge + reach]))] = True
-        return np.flatnonzero(near)
+        def samples_between(start: float, end: float) -> slice:
+            ends = np.ceil((np.array([start, end]) - period.start) * period.rate)
+            return slice(*np.clip(ends.astype(int), 0, period.samples))
+
+        def times_of(first: int, count: int) -> np.ndarray:
+            return period.start + (first + np.arange(count)) / period.rate
+
+        for epoch in self.data.filters:
+            own = samples_between(epoch.intervals[0][0] - reach, epoch.intervals[-1][1] + reach)
+            if own.start == own.stop:
+                continue
+            taps = _taps(epoch, whitening).reshape((1,) * (series.ndim - 1) + (-1,))
+            around = series.take(
+                np.arange(own.start - 3 * order // 2, own.stop + order // 2), -1, mode="wrap"
+            )
+            white, mask = fftconvolve(around, taps, "valid", -1), functools.partial(self._mask, epoch=epoch)
+            times = times_of(own.start, white.shape[-1])
+            yield _Piece(own, times, white, mask, _near(times, np.ravel(epoch.intervals), reach), None)
+            # Reversing the filter at an edge adds Wᵀ (1 − g) W − W (1 − g) Wᵀ, which sees only what is near.
+            for time in (start for start, _ in epoch.intervals if start in self.data.openings):
+                own = samples_between(
+                    time - reach - 2 * whitening.duration, time + reach + 2 * whitening.duration
+                )
+                terms = (1, taps, order // 2), (-1, np.flip(taps), 3 * order // 2)
+                for sign, kernel, lead in terms if own.start < own.stop else ():
+                    white = fftconvolve(series[..., own], kernel, axes=-1)
+                    times = times_of(own.start - lead, white.shape[-1])
+                    mask = functools.partial(self._before, edge=time, sign=sign)
+                    yield _Piece(own, times, white, mask, _near(times, [time], reach), kernel)
+
+    def _before(self, times: np.ndarray, edge: float, sign: int) -> np.ndarray:
+        return sign * self.data.whitening.step(edge - times)
 
     def _mask(self, times: np.ndarray, epoch: Filter) -> np.ndarray:
         whitening, mask = self.data.whitening, np.zeros(len(times))
@@ -176,6 +225,19 @@ def _overwhitened(data: GappedData, period: Period) -> Complex[np.ndarray, "freq
         strain[:count] += share * (fft.fft(samples) / stream.rate - strain[:count])
         below = stream.top
     return strain
+
+
+def _near(times: np.ndarray, edges: Iterable[float], reach: float) -> np.ndarray:
+    near = np.zeros(len(times), bool)
+    for edge in edges:
+        near[slice(*np.searchsorted(times, [edge - reach, edge + reach]))] = True
+    return np.flatnonzero(near)
+
+
+def _taps(epoch: Filter, whitening: Whitening) -> Float[np.ndarray, "tap"]:
+    """Return them from −order/2 to 3·order/2, because a response that was cut short rings either way."""
+    taps = fft.irfft(_faded(epoch.response, whitening), OVERSAMPLING * whitening.order)
+    return np.roll(taps, whitening.order // 2)[: 2 * whitening.order + 1]
 
 
 def _faded(response: Complex[np.ndarray, "frequency"], whitening: Whitening) -> np.ndarray:

@@ -35,9 +35,6 @@ from .template import Template
 
 # Periods of each detector's data that are kept for later calls.
 _KEPT_PERIODS = 4
-# Marginalised calibration curves weigh ⟨h|h⟩ by their size alone, though they delay a signal by up to this
-# many seconds. A warning is given where that would change ⟨h|h⟩ by more than this share.
-_CURVE_DELAY, _STEEPEST = 5e-4, 5e-5
 # A waveform is made on the finest grid that any of so many calls before it needed.
 _RECALLED = 16
 # A period that has doubled this often, and is as far beyond the data's, earns a warning.
@@ -143,9 +140,7 @@ class UntrackedSum(DirectSum):
         self, template: Template, shifts: np.ndarray, curve: int | None, marginalised: bool
     ) -> list[Terms] | None:
         self._take(template.source)
-        terms, probed = [], self._request.curves is not None and curve is None
-        if probed:
-            shifts = np.append(shifts, [-_CURVE_DELAY, _CURVE_DELAY])
+        terms = []
         try:
             placed = self._placer and self._placed(self._placer, template.extrinsic.time)
             for index, detector in enumerate(self._request.detectors):
@@ -157,15 +152,7 @@ class UntrackedSum(DirectSum):
                 terms.append(self._products(index, signal, data, shifts, marginalised))
         except Failed:
             return None
-        if not probed:
-            return terms
-        if any(abs(one.powers[-1] - one.powers[-2]) > 2 * _STEEPEST * one.powers.max() for one in terms):
-            warn_once(
-                "The usable data starts or stops, or its PSD steps, in the loudest part of a template. ⟨h|h⟩ "
-                "can be off by 2e-03 of its value without gaps, because calibration is marginalised. Sample "
-                "it instead. See docs/long-signals.md."
-            )
-        return [one._replace(powers=one.powers[:-2]) for one in terms]
+        return terms
 
     def _placed(self, placer: Placer, merger: float) -> tuple[Period, GridPolarisations]:
         """Return a period that holds the template once, and the polarisations on its grid."""

@@ -23,7 +23,7 @@ from .._tables.tables import Tables
 from .._xla.arithmetic import stored
 from .._xla.pairs import Pair, cycles_of, phasor
 from .bridges import Hidden, hidden
-from .gap_edges import correction_at_nodes
+from .gap_edges import correction, lost_by_curve
 
 
 class Weights(NamedTuple):
@@ -102,16 +102,18 @@ def read(tables: Tables, signals: Sequence[Pair], times: Float[Array, "harmonic 
         arrivals = _arrivals(tables, signal, placed)[:, None] + tables.shift_nodes[:, None]
         varying = _in_time(weights, tables.varying.read(arrivals)[n], tables.gap_edges is not None)
         power, edges = varying.power(signal), tables.gap_edges
-        if edges is not None and any(n in edge.detectors for edge in edges.corrections):
-            total, first = (
-                _in_time(weights, edges.softened.read(arrivals)[n], True).power(signal).sum(1),
-                bins,
-            )
-            for edge in edges.corrections:
-                own = slice(first, first + edge.bins)
-                total, first = total + correction_at_nodes(edge, n, whole[:, own], times[:, own]), own.stop
-            power = with_sum(stored(power), total)
         lost = None if tables.bridges is None else hidden(tables.bridges, n, signal, placed)
+        if edges is not None and edges.curves is not None and lost is None:
+            shape = len(edges.curves[n].gains), len(edges.curves[n].from_nodes)
+            lost = Hidden(jnp.zeros(shape), jnp.zeros(bins))
+        if edges is not None and any(n in edge.detectors for edge in edges.corrections):
+            soft = _in_time(weights, edges.softened.read(arrivals)[n], True).power(signal)
+            at_edges = edges, n, whole[:, bins:], times[:, bins:]
+            power = with_sum(stored(power), soft.sum(1) + correction(*at_edges))
+            if edges.curves is not None and lost is not None:
+                later = _in_time(weights, edges.softened.read(arrivals + edges.curves[n].step)[n], True)
+                by_curve = lost_by_curve(*at_edges, (power, soft, later.power(signal)))
+                lost = lost._replace(totals=lost.totals + by_curve)
         readings.append(Reading(signal, _conjugate(columns, n), varying, power, lost))
     return readings
 

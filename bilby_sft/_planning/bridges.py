@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._data.bridges import Bridge, Gaps
+from .._data.bridges import Bridge
 from .._data.gapped import GappedData
 from .._log import logger
 from .._sft.band import BLEND, Band
-from .envelope import Envelope
+from .envelope import Avoided, Envelope
 
 # What a gap hides changes with the merger time at the differences between a signal's frequencies near it.
 # A cubic spline follows that with this many nodes per cycle.
@@ -62,7 +62,7 @@ def plan_bridges(
     return tuple(plan for plan in plans if plan.reaches)
 
 
-def affordable(plans: Sequence[BridgePlan]) -> tuple[tuple[BridgePlan, ...], tuple[Gaps, ...]]:
+def affordable(plans: Sequence[BridgePlan]) -> tuple[tuple[BridgePlan, ...], tuple[Avoided, ...]]:
     """Return the plans that get tables, and the gaps near which templates are summed directly instead."""
     plans = sorted(plans, key=lambda plan: plan.values)
     count = int(np.sum(np.cumsum([plan.values for plan in plans]) <= _MOST_VALUES))
@@ -72,7 +72,7 @@ def affordable(plans: Sequence[BridgePlan]) -> tuple[tuple[BridgePlan, ...], tup
             "the SFTs, so templates that pass near it are summed directly, which is slow. Pass priors with a "
             "narrower geocent_time and chirp_mass."
         )
-    return tuple(plans[:count]), tuple(plan.bridge.gaps for plan in plans[count:])
+    return tuple(plans[:count]), tuple(Avoided(*plan.bridge.gaps.reach) for plan in plans[count:])
 
 
 def _reach(bridge: Bridge, envelope: Envelope, band: Band, index: int) -> Reach | None:

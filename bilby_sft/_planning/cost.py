@@ -29,6 +29,8 @@ _NODE_BYTES = 24  # time-shift node, bin and detector
 _CURVE_BYTES = 150_000  # calibration curve
 # What compiling IMRPhenomT takes. A LAL model takes a third of it.
 _COMPILER_BYTES = 4e8
+# A bound on the principal functions of smooth calibration curves.
+_CURVE_FUNCTIONS = 40
 # The tables' size is averaged over this many bins of a band. Each bin keeps this many SFTs for blending.
 _PROBES = 64
 _SPARE_SLOTS = 5
@@ -130,6 +132,9 @@ def _memory(request: Request, plan: Plan, nodes: int) -> dict[str, float]:
     # A gap edge's correction is made from arrays of its own size, of which about three are alive at once.
     corrections = [edge.size(nodes) for edge in plan.gap_edges]
     needs[times] += sum(corrections) + 3 * max(corrections, default=0.0)
+    if plan.gap_edges and request.curves:  # their gains, and their principal functions at each edge
+        rows = sum(len(one.values) for one in request.curves.curves.values())
+        needs[times] += 48 * rows * bins + _CURVE_FUNCTIONS * 64 * count * (evaluated - bins)
     if plan.bridges:
         kept, made = np.transpose([bridge.sizes() for bridge in plan.bridges])
         advice = "Much of it is for short gaps. Pass priors with a narrower geocent_time and chirp_mass"

@@ -6,6 +6,7 @@ It bounds the templates given, and is only a guess for others. Every call checks
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,14 @@ _POINTS_PER_OCTAVE = 24
 _PADDING = 0.03
 # And the merger may move by this many cycles at the top of the band.
 _PADDING_CYCLES = 20.0
+
+
+class Avoided(NamedTuple):
+    """Times, in s, between which the tables serve no track above a frequency."""
+
+    start: float
+    end: float
+    lowest: float = 0.0  # Hz
 
 
 @dataclass(frozen=True)

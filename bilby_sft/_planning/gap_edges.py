@@ -19,8 +19,10 @@ from jaxtyping import Complex, Float
 from .._data import wigner
 from .._data.gapped import Edge, GappedData
 from .._data.whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .._log import logger
 from .._sft.band import Band, smooth_step
-from .envelope import Envelope
+from .envelope import Avoided, Envelope
+from .request import Request
 
 # From this accuracy upwards the uncorrected error in ⟨h|h⟩ is within the accuracy, so no edge is corrected.
 _UNCORRECTED = 1e-2
@@ -36,6 +38,9 @@ _STEP = 0.03
 _SOFT_EDGES, _SOFT_HOPS = 8.0, 2.0
 # The soft edge is kept this many of its widths from the prior's mergers, if they span under 2 × that.
 _CLEAR = 2.5
+# Sidebands and harmonics cross an edge at several times. So their soft edge goes after the mergers, if that
+# is within this many of its widths. Where it is not, a precessing model's edge is this much softer.
+_FARTHEST, _PRECESSING_SOFTNESS = 25.0, 3.0
 # The correction stops at f = this / (sharp edge's width), fading over that share of f. Above, the hops are
 # short enough for the tables to follow the sharp edge.
 _TOP_CYCLES, _TOP_FADE = 30.0, 0.03
@@ -44,7 +49,7 @@ _TAPER = 2.5
 # Gaussian tails are cut at this many widths.
 _TAIL = 4.5
 # Bounds on the time to compile and on the time of a call.
-_MOST_EDGES, _MOST_BINS = 16, 32768
+_MOST_EDGES, _MOST_BINS = 16, 131072
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,10 @@ class EdgePlan:
         """Return the part of a detector's weights in time that the correction takes over."""
         if detector not in self.responses:
             return 0.0
-        (time, sign, whitening), times = self.edge, np.array(slots) * band.hop
+        (time, sign, whitening, reverse), times = self.edge, np.array(slots) * band.hop
         steps = (time, whitening.edge), (self.middle, self.soft)
         return sign * wigner.remainder_weights(
-            self.faded_response(detector), steps, whitening, band, times, limits
+            self.faded_response(detector), steps, reverse, whitening, band, times, limits
         )
 
     def faded_response(self, detector: int) -> Complex[np.ndarray, "frequency"]:
@@ -97,17 +102,14 @@ class EdgePlan:
 
 
 def plan_gap_edges(
+    request: Request,
     gapped: Mapping[int, GappedData],
     envelope: Envelope,
     bands: Sequence[Band],
-    mergers: tuple[float, float],
-    accuracy: float,
-    curves: bool,
-) -> tuple[EdgePlan, ...]:
-    """Return a plan for each gap edge near the merger, and warn of those that get none.
-
-    With marginalised calibration ``curves`` there are none: each curve would need its own transform.
-    """
+    harmonics: bool,
+) -> tuple[tuple[EdgePlan, ...], tuple[Avoided, ...]]:
+    """Return a plan for each gap edge near the merger, and those near which templates are summed directly."""
+    mergers = request.mergers[0] - request.timing_margin, request.mergers[1] + request.timing_margin
     bounds = _TrackBounds(envelope, bands, mergers)
     shared: dict[Edge, dict[int, np.ndarray]] = {}
     for detector, data in gapped.items():
@@ -116,35 +118,33 @@ def plan_gap_edges(
             other = edges.get(edge._replace(sign=-edge.sign))
             if other is None or _differ(edges[edge], other, data.whitening):
                 shared.setdefault(edge, {})[detector] = edges[edge]
-    near = [bounds.plan(edge, responses) for edge, responses in shared.items()]
+    precessing = request.waveform.precessing
+    near = [bounds.plan(edge, responses, harmonics, precessing) for edge, responses in shared.items()]
     near = sorted((plan for plan in near if plan.bins), key=lambda plan: -plan.edge.time)
-    count = int((np.cumsum([len(plan.bins) for plan in near[:_MOST_EDGES]]) <= _MOST_BINS).sum())
-    reason = "the priors reach too many such edges, or too widely. Narrow geocent_time or chirp_mass"
-    if curves:
-        count, reason = 0, "calibration is marginalised. Sample it instead"
-    elif accuracy >= _UNCORRECTED:
-        count, reason = 0, f"accuracy is {accuracy:g}. Lower it"
-    elif count < len(near) and near[count].edge.time > mergers[0]:
-        count = 0  # with an edge among the mergers left out, the others are not worth their time
-    if count < len(near):
-        error = 1e-3 if accuracy <= 1e-5 else 1e-2  # it grows with the hops
+    if near and request.accuracy >= _UNCORRECTED:
         warnings.warn(
-            f"The usable data starts or stops, or its PSD steps, {near[count].edge.time:.6g} s after "
-            "start_time, where templates in the prior are merging or close to it. ⟨h|h⟩ can be off by "
-            f"{error:.0e} of its value without gaps, and a loud template that a gap hides can make a false "
-            f"peak, because {reason}. See docs/long-signals.md.",
+            f"The usable data starts or stops, or its PSD steps, {near[0].edge.time:.6g} s after start_time, "
+            "where templates in the prior are merging or close to it. ⟨h|h⟩ can be off by 1e-02 of its value "
+            "without gaps, and a loud template that a gap hides can make a false peak, because accuracy is "
+            f"{request.accuracy:g}. Lower it. See docs/long-signals.md.",
             stacklevel=2,
         )
-    return tuple(near[:count])
-
-
-def node_spacing(plans: Sequence[EdgePlan]) -> float:
-    """Return the widest step at which a cubic spline follows the sharp edges to 2e-5, in seconds."""
-    return min(edge_spacing(plan.edge.whitening) for plan in plans)
+        return (), ()
+    count = int((np.cumsum([len(plan.bins) for plan in near[:_MOST_EDGES]]) <= _MOST_BINS).sum())
+    if count == len(near) or request.timing_margin:  # a caller that shifts templates has no direct sum
+        return tuple(near), ()
+    if near[count].edge.time > mergers[0]:
+        count = 0  # with an edge among the mergers left out, the others are not worth their time
+    logger.warning(
+        f"The priors reach {len(near)} edges of long gaps, or steps in the PSD, near their mergers. That is "
+        "too many for the SFTs, so templates that merge close to one are summed directly, which is slow. "
+        "Pass priors with a narrower geocent_time and chirp_mass."
+    )
+    return tuple(near[:count]), tuple(bounds.avoided(plan.edge) for plan in near[count:])
 
 
 def edge_spacing(whitening: Whitening) -> float:
-    """Return that step for any edge of one detector's mask."""
+    """Return the widest step at which a cubic spline follows a sharp edge to 2e-5, in seconds."""
     return whitening.edge / 6
 
 
@@ -169,29 +169,45 @@ class _TrackBounds:
             hops + _AFTER_CLOSING_EDGES * width if edge.sign < 0 else np.maximum(hops, _AFTER_EDGES * width)
         )
         last = (self.latest + after).max()
+        # A reversed filter rings before the signal, as the other does after it.
+        first = (self.earliest - edge.reversed * (hops + _AFTER_CLOSING_EDGES * width)).min()
         cycles = self.grid[self.lowest(edge.time)] * (self.mergers[0] - edge.time)
-        return bool(self.earliest.min() < edge.time < last and cycles < _NEAR_CYCLES)
+        return bool(first < edge.time < last and cycles < _NEAR_CYCLES)
 
-    def plan(self, edge: Edge, responses: Mapping[int, np.ndarray]) -> EdgePlan:
-        time, sign, whitening = edge
+    def avoided(self, edge: Edge) -> Avoided:
+        """Return where no track may pass, if an edge has no correction."""
+        late = self.grid * (self.mergers[1] - self.latest) < _NEAR_CYCLES
+        reach = _AFTER_EDGES * edge.whitening.edge
+        return Avoided(edge.time - reach, edge.time + reach, self.grid[late][0] if not late[0] else 0.0)
+
+    def plan(
+        self, edge: Edge, responses: Mapping[int, np.ndarray], harmonics: bool, precessing: bool
+    ) -> EdgePlan:
+        time, sign, whitening, reverse = edge
         soft = _SOFT_EDGES * whitening.edge
         soft = max(soft, _SOFT_HOPS * self.hop[self.lowest(min(time, self.mergers[1]) - soft) :].max())
         # Harmonics overlap in the merger, which the weights follow only where the soft mask is level.
         middle, before, after = time, self.mergers[0] - _CLEAR * soft, self.mergers[1] + _CLEAR * soft
-        if before < time < after < before + 4 * _CLEAR * soft:
+        if (harmonics or precessing) and after - _FARTHEST * soft < min(time, before):
+            middle = max(time, after)
+        elif precessing:
+            soft *= _PRECESSING_SOFTNESS
+        elif before < time < after < before + 4 * _CLEAR * soft:
             # Of the two ways, take the one that leaves the mergers masked: δg then adds to ⟨h|h⟩,
             # where the other way would subtract one large term from another.
             middle = after if time > self.mergers[0 if sign > 0 else 1] else before
         tail = MASK_TAIL * whitening.edge
         span = min(time - tail, middle - _TAIL * soft), max(time + tail, middle + _TAIL * soft)
 
-        rise, before = self._fade(span[0] - whitening.duration)
-        fall, after = self._fade(min(span[1] - 2 * soft, self.mergers[1] - soft))
-        start, end = span[0] - whitening.duration - before, span[1] + after
+        # The filter carries the template to δg from these times.
+        first, last = span[0] - whitening.duration * (not reverse), span[1] + whitening.duration * reverse
+        rise, before = self._fade(first)
+        fall, after = self._fade(min(last - 2 * soft, self.mergers[1] - soft))
+        start, end = first - before, last + after
         low = self.grid[max(self.lowest(start - _TAIL * rise) - 1, 0)]
         high = self.grid.take(np.flatnonzero(self.earliest <= end + _TAIL * fall)[-1] + 1, mode="clip")
         high = min(high, _TOP_CYCLES / whitening.edge)
-        period = span[1] + before - start  # the taper's rise wraps round to the end, and needs its room there
+        period = last + before - start  # the taper's rise wraps round to the end, and needs its room there
         bins = range(math.ceil(low * period), math.floor(high * period) + 1)
         return EdgePlan(edge, responses, middle, soft, span, ((start, rise), (end, fall)), period, bins)
 

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from .._data.bridges import Gaps
 from .._sft.band import Band
 from .bridges import BridgePlan
-from .envelope import Envelope
+from .envelope import Avoided, Envelope
 from .gap_edges import EdgePlan
 
 
@@ -24,7 +23,7 @@ class Plan:
     shift_nodes: Float[np.ndarray, "node"] | None = None
     gap_edges: tuple[EdgePlan, ...] = ()  # those near the merger, where ⟨h|h⟩ needs a correction
     bridges: tuple[BridgePlan, ...] = ()
-    avoided: tuple[Gaps, ...] = ()  # bridges that have no tables, so that no track may come near them
+    avoided: tuple[Avoided, ...] = ()  # around bridges that have no tables, and edges that have no correction
     # The time shifts at which what they hide is wanted, and those from which it is interpolated, in s.
     bridge_shifts: Float[np.ndarray, "shift"] = field(default_factory=lambda: np.zeros(1))
     bridge_nodes: Float[np.ndarray, "node"] = field(default_factory=lambda: np.zeros(1))

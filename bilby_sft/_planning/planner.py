@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
@@ -15,7 +14,7 @@ from . import bridges
 from .bands import choose_bands
 from .cost import check_cost
 from .envelope import Envelope, envelope_of, longest_lag
-from .gap_edges import edge_spacing, node_spacing, plan_gap_edges
+from .gap_edges import edge_spacing, plan_gap_edges
 from .plan import Plan
 from .request import Request, shared_band
 
@@ -36,25 +35,18 @@ def make_plan(request: Request) -> Plan:
     if not gapped:
         return plan
     plan = _with_bridges(request, plan, gapped, delay)
-    curves = request.curves is not None
-    mergers = request.mergers[0] - request.timing_margin, request.mergers[1] + request.timing_margin
-    edges = plan_gap_edges(gapped, envelope, plan.bands, mergers, request.accuracy, curves)
-    if edges and request.waveform.precessing:
-        warnings.warn(
-            "A long gap or an end of the data cuts a model that may precess near its merger. Its sidebands "
-            "cross that edge at other times, so ⟨h|h⟩ can be off by 4e-4. That matters above an SNR of about "
-            "30. Run bilby_sft.check_accuracy on the result.",
-            stacklevel=2,
-        )
-    if edges:
-        plan = replace(plan, gap_edges=edges)
-        count = max(count, 2, math.ceil(shift / node_spacing(edges))) if shift else 0
+    edges, avoided = plan_gap_edges(request, gapped, envelope, plan.bands, plan.longest_lag is not None)
+    if edges or avoided:
+        plan = replace(plan, gap_edges=edges, avoided=plan.avoided + avoided)
+        spacing = min(edge_spacing(data.whitening) for data in gapped.values())
+        count = max(count, 2, math.ceil(shift / spacing)) if shift else 0
         if request.timing_margin:
             # ⟨h|h⟩ changes with the shift on the scale of the nearest edge's distance from the mergers.
             shift, times = request.timing_margin + delay, np.array([one.edge.time for one in edges])
-            distance = np.maximum(mergers[0] - times, times - mergers[1]).min()
-            count = max(2, math.ceil(shift / max(2 * node_spacing(edges), distance / 20)))
-    if edges or plan.bridges:
+            first, last = request.mergers
+            distance = np.maximum(first - times, times - last).min() - request.timing_margin
+            count = max(2, math.ceil(shift / max(2 * spacing, distance / 20)))
+    if edges or avoided or plan.bridges:
         check_cost(request, plan, 2 * count + 1)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1))
 

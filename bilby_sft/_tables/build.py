@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._data.gapped import GappedData
 from .._data.protocol import Data
 from .._planning.plan import Plan
 from .._progress import progress_bar
@@ -52,6 +53,9 @@ def build_tables(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Tables:
     with progress_bar(total=len(sources) * len(plan.bands), desc="SFTs", unit="band") as progress:
         for n, source in enumerate(sources):
             data = source()
+            if lags and isinstance(data, GappedData):
+                # Harmonics overlap near the merger, through the fine structure of the PSD that holds there.
+                data = data.seen_from((plan.envelope.earliest[-1] + plan.envelope.latest[-1]) / 2)
             scale = scale or float(
                 np.sqrt(restrict(data.weights(), *plan.limits).values.real.max(initial=0.0))
             )
@@ -83,9 +87,7 @@ def build_tables(plan: Plan, sources: Sequence[Callable[[], Data]]) -> Tables:
     nodes = np.zeros(1) if plan.shift_nodes is None else plan.shift_nodes
     corrections = tuple(EdgeCorrection.of(edge, nodes) for edge in plan.gap_edges)
     edges = GapEdges(softened, corrections, plan.template_frequencies) if softened else None
-    margins = np.outer([-1, 1], per_bin(plan.bands, [band.half_span for band in plan.bands]))
-    avoided = np.array([gaps.reach for gaps in plan.avoided])[..., None] + margins if plan.avoided else None
-    steps = _largest_steps(plan)
+    steps, avoided = _largest_steps(plan), _avoided(plan)
     return Tables(
         plan.frequencies, np.array(scale), strain, weights, varying, nodes, lags, steps, edges, avoided
     )
@@ -96,6 +98,14 @@ def _fill(table: Table, extent: Extent, index: int, detector: int, spectrum: SFT
     for first_slot, (values,) in in_absolute_time(spectrum, band, extent.slots(index)):
         for part, column in (values.real, 2 * detector), (values.imag, 2 * detector + 1):
             table.fill(extent, index, first_slot, column, part * (unit / band.duration))
+
+
+def _avoided(plan: Plan) -> Float[np.ndarray, "gap 2 bin"] | None:
+    if not plan.avoided:
+        return None
+    margins = np.outer([-1, 1], per_bin(plan.bands, [band.half_span for band in plan.bands]))
+    rows = np.array(plan.avoided)[..., None]
+    return np.where(plan.frequencies >= rows[:, 2:], rows[:, :2] + margins, np.inf)
 
 
 def _largest_steps(plan: Plan) -> Float[np.ndarray, "bin-1"]:

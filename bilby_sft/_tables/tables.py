@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .bridges import Bridges
-from .edge_correction import EdgeCorrection
+from .edge_correction import EdgeCorrection, EdgeCurves
 from .table import Table
 
 
@@ -20,6 +20,7 @@ class GapEdges(NamedTuple):
     softened: Table  # the weights in time, with those edges made soft
     corrections: tuple[EdgeCorrection, ...]
     frequencies: Float[np.ndarray, "frequency"]  # the SFTs' bins and then each correction's, Hz
+    curves: tuple[EdgeCurves, ...] | None = None  # by detector, if calibration is marginalised
 
 
 @jax.tree_util.register_dataclass

@@ -174,9 +174,8 @@ def _suspects(analysis: Analysis) -> list[str]:
         )
     if analysis.evaluator.plan.shift_nodes is not None:
         found.append(
-            "⟨h|h⟩ is approximate where a gap's edge, or a step in the PSD, cuts the last seconds of a loud "
-            "signal, if calibration is marginalised or the priors reach too many edges. A warning then said "
-            "so. Sample the calibration, narrow the priors, or move that edge earlier with gates=."
+            "⟨h|h⟩ is less accurate where a long gap's edge, or a step in the PSD, cuts a loud signal with "
+            "precession or higher modes. Smooth a noisy PSD, or move that edge with gates=."
         )
     return found or [
         "If the source model is your own, check that it is a smooth chirp with the harmonics that it "

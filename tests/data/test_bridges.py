@@ -127,7 +127,7 @@ def test_a_new_psd_just_after_a_gap_masks_the_rest_of_its_ringing():
 
 @pytest.mark.parametrize(
     ("gaps", "bridged"),
-    [([(10, 14.5)], 0), ([(2, 2.1)], 0), ([(10, 15), (17, 17.1), (25, 25.1)], 1)],
+    [([(10, 14.5)], 0), ([(3, 3.1)], 0), ([(10, 15), (17, 17.1), (25, 25.1)], 1)],
     ids=["long", "while the filter settles", "after a long one"],
 )
 def test_other_gaps_are_masked(gaps, bridged):

@@ -89,7 +89,7 @@ def test_every_way_to_mark_a_gap_gives_the_same_data(scene, strain, gated):
 
 
 def test_best_fit_is_unbiased_with_a_fifth_of_the_power_in_gaps(scene):
-    signal, gaps = scene.signal(), [(45.0, 46.0), (52.0, 55.0)]
+    signal, gaps = scene.signal(), [(45.0, 46.0), (52.0, 60.0)]
     likelihood = scene.likelihood(scene.build(with_gaps(scene, signal, gaps=gaps)))
     power = products(likelihood, scene.truth)[1]
     assert power < 0.8 * scene.direct()(signal, signal)
@@ -112,7 +112,7 @@ def snr_variance(scene, interferometer, first, last):
     """Return the variance of ⟨n|h⟩/√⟨h|h⟩ over mergers that are far enough apart to be independent."""
     priors = scene.priors()
     priors["geocent_time"].minimum, priors["geocent_time"].maximum = scene.start + first, scene.start + last
-    likelihood = scene.likelihood(interferometer, priors=priors)
+    likelihood = scene.likelihood(interferometer, priors=priors, accuracy=1e-2)  # no edge is summed directly
     values = []
     for time in np.arange(first, last, (last - first) / 3000):
         overlap, power = products(likelihood, {**scene.truth, "geocent_time": scene.start + time})

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from bilby_sft import plot
 from bilby_sft._data.whitening import NoiseCurve
-from bilby_sft.likelihood import route_of
+from bilby_sft.likelihood import route_of, template_of
 
 pytestmark = pytest.mark.filterwarnings("error:The usable data")
 
@@ -34,8 +34,9 @@ def scene_of(chirp_mass=26.0, approximant="IMRPhenomXAS", **options):
 
 def gap(scene, before, on=False):
     """Return a gap by which the mask goes off, or comes on, some seconds before the merger."""
-    start = scene.merger - scene.start - before + (-4.7 if on else 0.2)
-    return [tuple(round(time * scene.rate) / scene.rate for time in (start, start + 0.5))]
+    edge = scene.merger - scene.start - before
+    times = (0.0, edge - 0.2) if on else (edge + 0.2, edge + 0.7)
+    return [tuple(round(time * scene.rate) / scene.rate for time in times)]
 
 
 def gated(scene, gaps):
@@ -68,16 +69,22 @@ def test_power_is_the_direct_sum_across_the_prior(chirp_mass, before, on, approx
         assert_power_is_direct(scene, likelihood, product, scene.truth | moved)
 
 
-def test_a_precessing_model_is_told_of_its_larger_error():
-    scene = scene_of(26.0, "IMRPhenomXP")
-    with pytest.warns(UserWarning, match="Its sidebands"):
-        scene.likelihood(gated(scene, gap(scene, 0.0)))
+def test_a_strongly_precessing_signal_is_cut_rightly():
+    scene = Scene(7.5, 40.0, 512.0, high=200.0, before_end=8.0, approximant="IMRPhenomXP", mass_ratio=0.15)
+    del scene.truth["chi_1"], scene.truth["chi_2"]
+    scene.truth.update(a_1=0.95, a_2=0.5, tilt_1=1.6, tilt_2=2.0, phi_12=1.0, phi_jl=0.5, theta_jn=1.3)
+    gaps = [(28.0, 40.0)]
+    signal, found = scene.signal(), products(scene.likelihood(gated(scene, gaps)), scene.truth)[1]
+    assert abs(found - scene.direct(gaps)(signal, signal)) < BOUND * scene.direct()(signal, signal)
 
 
 def test_harmonics_overlap_rightly_when_only_the_merger_is_kept():
     scene = scene_of(7.5, "IMRPhenomXHM", mass_ratio=0.3)
     scene.truth.update(chi_1=0.9, chi_2=-0.9, theta_jn=1.2)
-    gaps = gap(scene, 0.09, on=True) + gap(scene, -0.09)
+    gaps = gap(scene, 0.3, on=True) + gap(scene, -2.5)  # that run has a short filter of its own
+    generator = scene.generator()
+    generator.waveform_arguments["PhenomXHMThresholdMband"] = 0  # LAL's interpolation errs by 1e-5
+    scene.generator = lambda: generator
     assert_power_is_direct(scene, scene.likelihood(gated(scene, gaps)), scene.direct(gaps))
 
 
@@ -145,15 +152,51 @@ def test_a_patch_does_not_hide_that_a_tabulated_curve_is_too_rough_for_the_bins(
         scene.likelihood(ifo, priors=priors)
 
 
-def test_edges_that_cannot_be_served_warn():
+@pytest.mark.parametrize("on", [False, True])
+def test_each_marginalised_curve_and_time_has_the_power_of_the_direct_sum(on):
+    scene, other = scene_of(rotation=True), scene_of(name="L1", rotation=True)
+    gaps = gap(scene, 0.0, on)
+    (ifo, priors), plain = with_calibration(scene, gaps), gated(other, [])
+    plain.calibration_model = calibration.CubicSpline("recalib_L1_", scene.low, scene.high, 5)
+    priors.update({key.replace("H1", "L1"): priors[key] for key in priors if "H1" in key})
+    priors["geocent_time"] = Uniform(scene.merger - 0.04, scene.merger + 0.04)
+    options = dict(time_marginalization=True, calibration_marginalization=True, number_of_response_curves=3)
+    likelihood = scene.likelihood(ifo, plain, priors=priors, **options)
+    evaluator = route_of(likelihood).analysis.evaluator
+    template = template_of(likelihood, {**scene.truth, "time_jitter": 0.0}, False)
+
+    frequencies, shifts = scene.periodic().frequency_array, evaluator.request.times.shifts
+    shifts = shifts + template.extrinsic.time - (scene.merger - scene.start)
+    expected, picked = np.zeros((3, 3)), [0, len(shifts) // 2 + 3, -1]
+    for one, product in (scene, scene.direct(gaps)), (other, other.direct()):
+        curves, spectrum = (
+            evaluator.request.curves.curves[one.name].at(frequencies.clip(1)),
+            np.fft.rfft(one.signal()),
+        )
+        for curve, n in np.ndindex(3, 3):
+            h = np.fft.irfft(spectrum * curves[curve] * np.exp(-2j * np.pi * frequencies * shifts[picked[n]]))
+            expected[curve, n] += product(h, h)
+    for integrands in evaluator.integrands(template), evaluator.direct.integrands(template):
+        for grid in evaluator.kernel.marginalisation.sums:
+            integrands = grid.expand(integrands)
+        np.testing.assert_allclose(integrands.totals()[1][:, picked], expected, rtol=BOUND)
+    assert not evaluator.slow_calls.summary["count"]
+
+
+def test_templates_near_too_many_edges_are_summed_directly(monkeypatch, bilby_log):
+    monkeypatch.setattr("bilby_sft._planning.gap_edges._MOST_EDGES", 1)
     scene = scene_of()
-    ifo, priors = with_calibration(scene, gap(scene, 0.0))
-    with pytest.warns(UserWarning, match="calibration is marginalised"):
-        scene.likelihood(ifo, priors=priors, calibration_marginalization=True, number_of_response_curves=3)
-    priors = scene.priors()
-    priors["geocent_time"].minimum -= 35
-    with pytest.warns(UserWarning, match="too many such edges"):
-        scene.likelihood(gated(scene, [(start, start + 0.5) for start in range(6, 42, 6)]), priors=priors)
+    gaps, priors = [(20.0, 21.0), *gap(scene, 0.0)], scene.priors()
+    priors["geocent_time"].minimum -= 25
+    likelihood, product = scene.likelihood(gated(scene, gaps), priors=priors), scene.direct(gaps)
+    assert "summed directly, which is slow" in bilby_log.text
+    slow = []
+    for before in 0.0, 0.3, 8.0, 18.6, 20.2:
+        assert_power_is_direct(
+            scene, likelihood, product, {**scene.truth, "geocent_time": scene.merger - before}
+        )
+        slow.append(route_of(likelihood).analysis.evaluator.slow_calls.summary["count"])
+    assert (np.diff(slow, prepend=0) > 0).tolist() == [True, True, False, True, True]
 
 
 def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
