@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,28 @@ from ._bilby.models import declare
 from ._waveforms.black_holes import phenomt_waveform
 from ._waveforms.chirp import Chirp
 from ._waveforms.frequency_domain import FrequencyDomainWaveform, FunctionOnBins
-from ._waveforms.protocol import SourceOnGrid
+from ._waveforms.phenomtphm import phenomtphm_model
+from ._waveforms.protocol import SourceOnGrid, Waveform
+from ._waveforms.ripple import ripple_waveform
+from ._waveforms.seobnr import seobnr_model
+from ._waveforms.sparse_modes import SparseModel, SparseModes
 from ._waveforms.time_domain import Model, TimeDomainWaveform
+from ._waveforms.traced_frequency_domain import TracedModel
 
-__all__ = ["Chirp", "phenomt_binary_black_hole", "sparse_frequency_domain_model", "time_domain_model"]
+__all__ = [
+    "Chirp",
+    "SparseModes",
+    "jax_frequency_domain_model",
+    "phenomt_binary_black_hole",
+    "phenomtphm_binary_black_hole",
+    "ripple_binary_neutron_star",
+    "seobnr_binary_black_hole",
+    "sparse_frequency_domain_model",
+    "sparse_time_domain_model",
+    "time_domain_model",
+]
+
+SourceModel = Callable[..., dict[str, np.ndarray] | None]
 
 
 def phenomt_binary_black_hole(
@@ -71,23 +89,17 @@ def phenomt_binary_black_hole(
 declare(phenomt_binary_black_hole, phenomt_waveform)
 
 
-def time_domain_model(function: Callable[..., Chirp]) -> Callable[..., dict[str, np.ndarray] | None]:
-    """Decorate a JAX function that returns a `Chirp`, to make it a bilby source model on the fast path.
+_BLACK_HOLES = tuple(inspect.getfullargspec(phenomt_binary_black_hole).args[1:])
 
-    The function's positional arguments are the source's parameters. Its keyword-only arguments are filled
-    from ``waveform_arguments``, and must be hashable. The result is a ``frequency_domain_source_model``
-    that also takes ``minimum_frequency`` and ``maximum_frequency``.
-    """
-    specification = inspect.getfullargspec(function)
-    names = tuple(specification.args)
 
-    def waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
-        settings = tuple((key, arguments[key]) for key in specification.kwonlyargs if key in arguments)
-        return TimeDomainWaveform(Model(function, names, settings), _band(arguments), False)
+def _source_model(
+    function: Callable, names: Sequence[str], waveform: Callable[[Mapping[str, Any]], Waveform]
+) -> SourceModel:
+    """Return a declared bilby source model of these parameters, under the name of ``function``."""
 
     @functools.wraps(function)
-    def model(frequency_array: np.ndarray, *args: float, **kwargs: Any) -> dict[str, np.ndarray] | None:
-        source = {**dict(zip(names, args, strict=False)), **kwargs}
+    def model(frequency_array: np.ndarray, *args: float, **kwargs: Any) -> Any:
+        source = {**dict(zip(names, args, strict=False)), **{n: kwargs.pop(n) for n in names if n in kwargs}}
         return waveform(kwargs).on_grid(source, np.asarray(frequency_array, float))
 
     # bilby reads the parameters' names from the signature.
@@ -102,6 +114,116 @@ def time_domain_model(function: Callable[..., Chirp]) -> Callable[..., dict[str,
     return model
 
 
+def _shipped(*names: str) -> Callable[[Callable[[Mapping[str, Any]], Waveform]], SourceModel]:
+    """Turn a function from waveform arguments to a `Waveform` into a source model."""
+    return lambda waveform: _source_model(waveform, names, waveform)
+
+
+@_shipped(*_BLACK_HOLES)
+def phenomtphm_binary_black_hole(arguments: Mapping[str, Any]) -> Waveform:
+    """phenomxpy's IMRPhenomTPHM, with the parameters of ``bilby.gw.source.lal_binary_black_hole``.
+
+    It needs ``pip install 'bilby_sft[phenomxpy]'``. The waveform arguments are those of
+    `phenomt_binary_black_hole`, and phenomxpy's ``prec_version``, ``final_spin_version``, ``ode_solver``,
+    ``rtol_prec`` and ``atol_prec``.
+    """
+    return phenomtphm_model(arguments).waveform(falls_with_distance=True)
+
+
+@_shipped(*_BLACK_HOLES)
+def seobnr_binary_black_hole(arguments: Mapping[str, Any]) -> Waveform:
+    """pyseobnr's SEOBNRv5HM, with the parameters of ``bilby.gw.source.lal_binary_black_hole``.
+
+    It needs ``pip install 'bilby_sft[seobnr]'``. The waveform arguments are those of
+    `phenomt_binary_black_hole`, and pyseobnr's ``postadiabatic``, ``postadiabatic_type``, ``tol_PA``,
+    ``rtol_ode``, ``atol_ode`` and ``convention_t0_set_to_0_at_coprecessing_amplitude22_peak``. A mode in
+    ``mode_array`` comes with both signs of m.
+    """
+    return seobnr_model(arguments).waveform(falls_with_distance=True)
+
+
+@_shipped(*_BLACK_HOLES, "lambda_1", "lambda_2")
+def ripple_binary_neutron_star(arguments: Mapping[str, Any]) -> Waveform:
+    """ripple's IMRPhenomD_NRTidalv2 in JAX, with the parameters of bilby's ``lal_binary_neutron_star``.
+
+    It needs ``pip install 'bilby_sft[ripple]'``, and gives ``as_jax_function`` tides. The waveform arguments
+    are those of `phenomt_binary_black_hole`.
+    """
+    return ripple_waveform(arguments)
+
+
+def time_domain_model(function: Callable[..., Chirp]) -> SourceModel:
+    """Decorate a JAX function that returns a `Chirp`, to make it a bilby source model on the fast path.
+
+    The function's positional arguments are the source's parameters. Its keyword-only arguments are filled
+    from ``waveform_arguments``, and must be hashable. The result is a ``frequency_domain_source_model``
+    that also takes ``minimum_frequency`` and ``maximum_frequency``.
+    """
+    names = tuple(inspect.getfullargspec(function).args)
+
+    def waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
+        return TimeDomainWaveform(
+            Model(function, names, _settings(function, arguments)), _band(arguments), False
+        )
+
+    return _source_model(function, names, waveform)
+
+
+def sparse_time_domain_model(
+    modes: Sequence[tuple[int, int]], precessing: bool = False
+) -> Callable[[Callable[..., SparseModes]], SourceModel]:
+    """Return a decorator that makes a bilby source model on the fast path from a NumPy or compiled function.
+
+    The function returns `SparseModes`. Its first argument is a frequency in Hz, twice the orbital one, at or
+    below which it must start. The source's parameters follow, with ``mass_1`` and ``mass_2`` among them. Its
+    keyword-only arguments are filled from ``waveform_arguments``. The result is a
+    ``frequency_domain_source_model`` that also takes ``minimum_frequency`` (20 Hz) and ``maximum_frequency``.
+
+    Parameters
+    ----------
+    modes: list of (l, m)
+        Those that it may return. One sign of m stands for both.
+    precessing: bool, optional
+        Whether its orientation changes with time. It must then take bilby's ``a_1``, ``tilt_1`` and their
+        twins, from which the windows are sized.
+    """
+    if callable(modes):
+        raise TypeError("Name the modes, as in @sparse_time_domain_model(modes=[(2, 2)]).")
+    declared = tuple((int(ell), int(m)) for ell, m in modes)
+
+    def decorate(function: Callable[..., SparseModes]) -> SourceModel:
+        _require(function, "mass_1", "mass_2", *(("a_1", "tilt_1", "a_2", "tilt_2") if precessing else ()))
+
+        def waveform(arguments: Mapping[str, Any]) -> Waveform:
+            settings, band = (
+                dict(_settings(function, arguments)),
+                _band({"minimum_frequency": 20, **arguments}),
+            )
+            return SparseModel(function, settings, declared, band, precessing).waveform()
+
+        return _source_model(function, inspect.getfullargspec(function).args[1:], waveform)
+
+    return decorate
+
+
+def jax_frequency_domain_model(function: Callable[..., Mapping[str, Any]]) -> SourceModel:
+    """Decorate a bilby source model that is written in JAX, to run it inside the compiled call.
+
+    It makes the promises of `sparse_frequency_domain_model`, and also serves ``as_jax_function``. Its
+    positional arguments are the frequencies and the source's parameters. Its keyword-only arguments are
+    filled from ``waveform_arguments``, and must be hashable. ``minimum_frequency`` and ``maximum_frequency``
+    are applied for it.
+    """
+    _require(function, "mass_1", "mass_2")
+    names = tuple(inspect.getfullargspec(function).args[1:])
+
+    def waveform(arguments: Mapping[str, Any]) -> Waveform:
+        settings = _settings(function, _uncut(arguments))
+        return TracedModel(function, names, settings, _band(arguments)).waveform(precessing=True)
+
+    return _source_model(function, names, waveform)
+
+
 def sparse_frequency_domain_model(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorate a bilby source model, to declare that it can be evaluated on the SFTs' bins alone.
 
@@ -110,20 +232,35 @@ def sparse_frequency_domain_model(function: Callable[..., Any]) -> Callable[...,
     band's edges: ``minimum_frequency`` and ``maximum_frequency`` are applied for it, and are passed to it
     as 0 and infinity.
     """
-    missing = {"mass_1", "mass_2"} - set(inspect.getfullargspec(function).args)
-    if missing:
-        raise ValueError(
-            f"{function.__name__} lacks the arguments {sorted(missing)}, which are needed to find its track."
-        )
+    _require(function, "mass_1", "mass_2")
 
     def waveform(arguments: Mapping[str, Any]) -> FrequencyDomainWaveform:
-        uncut = {"minimum_frequency": 0.0, "maximum_frequency": np.inf}
-        settings = {key: uncut.get(key, value) for key, value in arguments.items()}
-        on_bins, on_grid = FunctionOnBins(function, settings), SourceOnGrid(function, dict(arguments))
+        on_bins, on_grid = (
+            FunctionOnBins(function, _uncut(arguments)),
+            SourceOnGrid(function, dict(arguments)),
+        )
         return FrequencyDomainWaveform(on_bins, on_grid, ((2, 2),), _band(arguments))
 
     declare(function, waveform)
     return function
+
+
+def _require(function: Callable, *names: str) -> None:
+    if missing := sorted(set(names) - set(inspect.getfullargspec(function).args)):
+        raise ValueError(
+            f"{function.__name__} lacks the arguments {missing}, which are needed to find its track."
+        )
+
+
+def _settings(function: Callable, arguments: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+    return tuple(
+        (key, arguments[key]) for key in inspect.getfullargspec(function).kwonlyargs if key in arguments
+    )
+
+
+def _uncut(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    uncut = {"minimum_frequency": 0.0, "maximum_frequency": np.inf}
+    return {key: uncut.get(key, value) for key, value in arguments.items()}
 
 
 def _band(arguments: Mapping[str, Any]) -> tuple[float, float]:

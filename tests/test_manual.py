@@ -163,7 +163,7 @@ def test_own_models(run):
     names, workload = run("own-models"), SMALL.but(duration=16.0, band=(25.0, 400.0))
     detectors, _, injection = workload.make()
     priors = PriorDict({**injection, "chirp_mass": Uniform(7.9, 8.1)})
-    for name in ("face_on_chirp", "fading_chirp"):
+    for name in ("face_on_chirp", "fading_chirp", "sparse_chirp"):
         ours = bilby_sft.SFTLikelihood(detectors, workload.generator(names[name]), priors=priors)
         theirs = bilby.gw.GravitationalWaveTransient(detectors, workload.generator(names[name]))
         assert ours.meta_data["bilby_sft"]["route"] == "sft"

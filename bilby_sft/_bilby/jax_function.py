@@ -28,8 +28,8 @@ def jax_function(
     of_template = None if analysis is None else analysis.evaluator.jax_function()
     if analysis is None or of_template is None:
         raise ValueError(
-            "as_jax_function needs the SFTs, and a waveform that is written in JAX: IMRPhenomT, or a model "
-            "made with bilby_sft.source.time_domain_model."
+            "as_jax_function needs the SFTs, and a waveform that is written in JAX: IMRPhenomT, "
+            "IMRPhenomTHM, ripple's, or one made with time_domain_model or jax_frequency_domain_model."
         )
     if replaced(likelihood, ["get_sky_frame_parameters"]):
         raise ValueError("as_jax_function cannot follow this likelihood's own get_sky_frame_parameters.")
@@ -87,6 +87,8 @@ def _sky(likelihood: GravitationalWaveTransient, start_time: float) -> Callable[
 def _conversion(function: Callable) -> Callable[[Parameters], Parameters]:
     if function is conversion.convert_to_lal_binary_black_hole_parameters:
         return _convert_black_holes
+    if function is conversion.convert_to_lal_binary_neutron_star_parameters:
+        return _convert_neutron_stars
     return lambda given: function(dict(given))[0]  # a user's own, which must then be written for JAX
 
 
@@ -111,6 +113,33 @@ def _convert_black_holes(given: Parameters) -> Parameters:
     if "delta_phase" in given:
         out["phase"] = given["delta_phase"] - jnp.sign(jnp.cos(out["theta_jn"])) * given["psi"]
     return out
+
+
+def _convert_neutron_stars(given: Parameters) -> Parameters:
+    """Add the deformabilities likewise, from themselves or from Λ̃ and δΛ̃ (arXiv:1402.5156, eqs. 5 and 6)."""
+    if unsupported := [name for name in given if name.startswith("eos_") or name == "lambda_symmetric"]:
+        raise ValueError(f"as_jax_function cannot convert {unsupported}. Give lambda_1 and lambda_2.")
+    out = dict(_convert_black_holes(given))
+    mass_1, mass_2 = out["mass_1"], out["mass_2"]
+    if "lambda_tilde" in given:
+        eta, delta = mass_1 * mass_2 / (mass_1 + mass_2) ** 2, abs(mass_1 - mass_2) / (mass_1 + mass_2)
+        # Λ̃ and δΛ̃ are a Σ + b Δ and c Σ + d Δ, for the sum and the difference of the two Λ.
+        a, b = 8 / 13 * (1 + 7 * eta - 31 * eta**2), 8 / 13 * delta * (1 + 9 * eta - 11 * eta**2)
+        c = delta * (1 - 13272 / 1319 * eta + 8944 / 1319 * eta**2) / 2
+        d = (1 - 15910 / 1319 * eta + 32850 / 1319 * eta**2 + 3380 / 1319 * eta**3) / 2
+        tilde, other = given["lambda_tilde"], given.get("delta_lambda_tilde")
+        if other is None:  # bilby then takes Λ ∝ m⁻⁵
+            ratio = (mass_1 / mass_2) ** 5
+            first = tilde / (a + b + (a - b) * ratio)
+            return {**out, "lambda_1": first, "lambda_2": first * ratio}
+        total, difference = (
+            (d * tilde - b * other) / (a * d - b * c),
+            (a * other - c * tilde) / (a * d - b * c),
+        )
+        return {**out, "lambda_1": (total + difference) / 2, "lambda_2": (total - difference) / 2}
+    if "lambda_1" not in given and "lambda_2" not in given:
+        return {**out, "lambda_1": 0.0, "lambda_2": 0.0}
+    return {"lambda_2": given["lambda_1"] * (mass_1 / mass_2) ** 5, **out}
 
 
 def _component_masses(given: Parameters) -> tuple[Array, Array]:

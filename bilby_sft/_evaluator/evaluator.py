@@ -33,7 +33,6 @@ from .._marginalise.protocol import Integrands
 from .._marginalise.time import TimeSum
 from .._planning.planner import make_plan
 from .._planning.request import Request
-from .._waveforms.time_domain import TimeDomainWaveform
 from .._xla.pairs import Pair
 from .._xla.runtime import Compiled, Flat, scratch
 from .build import build
@@ -126,9 +125,10 @@ class Evaluator:
 
     def jax_function(self) -> Callable[[Template], Array] | None:
         """Return lnL as a pure JAX function of a template, or None if the waveform is not written in JAX."""
-        if not isinstance(self.waveform_input, TimeDomainWaveform):
+        names = getattr(self.request.waveform, "jax_names", None)
+        if names is None:
             return None
-        names, function = self.waveform_input.model.names, traced(self.kernel)
+        function = traced(self.kernel)
 
         def of_template(template: Template) -> Array:
             intrinsic = [template.source[name] for name in names]

@@ -11,7 +11,6 @@ from .._detectors.calibration import Curves
 from .._errors import FullGridOnly
 from .._marginalise.shifts import points_needed
 from .._memory import require_memory
-from .._waveforms.time_domain import TimeDomainWaveform
 from .plan import Plan
 from .request import Request
 
@@ -48,7 +47,7 @@ def check_cost(request: Request, plan: Plan, nodes: int) -> None:
     shift_terms = sum(_shift_points(request, plan)) * request.times.count if request.times else 0
     # Our own models cost more on the full grid than on any bins, and only the bins give a JAX function.
     # For the others, one harmonic on one bin costs about what bilby spends on one frequency.
-    cost = 0 if isinstance(request.waveform, TimeDomainWaveform) else bins * _harmonics(request)
+    cost = 0 if hasattr(request.waveform, "jax_names") else bins * _harmonics(request)
     if request.may_decline and cost + shift_terms / _SHIFT_TERMS_PER_FREQUENCY > grid:
         raise FullGridOnly("the data is so short, or the prior so wide, that the full grid is cheaper")
 

@@ -14,18 +14,14 @@ import numpy as np
 from jaxtyping import Array
 from lal import MRSUN_SI, MTSUN_SI, PC_SI
 
-from .._errors import UnphysicalError
-from .._log import logger
 from .._xla.arithmetic import stack
 from .._xla.pairs import Pair, phasor
 from . import phenomt
+from .arguments import LARGEST_IN_PLANE_SPIN, Arguments, Multipoles, check_aligned, with_both_signs
 from .chirp import Chirp, Modes
 from .phenomt import higher
-from .protocol import Source
 from .spherical import harmonic
 from .time_domain import Model, TimeDomainWaveform
-
-Multipoles = tuple[tuple[int, int], ...]
 
 APPROXIMANTS: dict[str, Multipoles] = {"IMRPhenomT": ((2, 2),), "IMRPhenomTHM": tuple(higher.FACTORS)}
 
@@ -37,58 +33,26 @@ _RETROGRADE = 1.5  # it ends earlier for negative spins, whose joins are sharper
 _DAMPING_TIMES = 11.0
 _HIGHEST_OMEGA = 2.0
 _OMEGA_PER_ORDER = 0.5  # each m above 2 adds this much
-# In-plane spin that counts as rounding.
-_LARGEST_IN_PLANE_SPIN = 1e-8
 
 _NAMES = ("mass_1", "mass_2", "luminosity_distance", "a_1", "tilt_1", "a_2", "tilt_2", "theta_jn", "phase")
-# bilby and bilby_pipe pass these to every model. LAL's IMRPhenomT ignores them too.
-_IGNORED = {"pn_spin_order", "pn_tidal_order", "pn_phase_order", "pn_amplitude_order"}
 
 
 def phenomt_waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
     """Return the model for bilby's waveform arguments."""
-    left = {key: value for key, value in arguments.items() if key not in _IGNORED and value is not None}
-    approximant = left.pop("waveform_approximant", "IMRPhenomT")
-    if approximant not in APPROXIMANTS:
-        raise ValueError(
-            f"waveform_approximant is {approximant!r}, but this source model makes {list(APPROXIMANTS)}. "
-            "Set it to one of those, or use bilby's lal_binary_black_hole."
-        )
-    known = {(ell, sign * m) for ell, m in APPROXIMANTS[approximant] for sign in (1, -1)}
-    modes = {(int(ell), int(m)) for ell, m in left.pop("mode_array", known)}
-    if not modes or modes - known:
-        raise ValueError(f"mode_array is {sorted(modes)}, but {approximant} has only {sorted(known)}.")
+    given = Arguments.of(arguments, APPROXIMANTS)
     # As in LAL, IMRPhenomT always has both signs of m, and IMRPhenomTHM only those that are listed.
-    chosen = tuple(sorted(known if approximant == "IMRPhenomT" else modes))
-    band = float(left.pop("minimum_frequency", 20.0)), float(left.pop("maximum_frequency", math.inf))
-    reference = float(left.pop("reference_frequency", 50.0)) or band[0]
-    if not reference > 0:
-        raise ValueError(f"reference_frequency is {reference} Hz, but it must be positive.")
-    catch = bool(left.pop("catch_waveform_errors", False))
-    if left:
-        logger.warning(f"{approximant} does not use these waveform arguments: {left}")
-    model = Model(_chirp, _NAMES, (("reference_frequency", reference), ("modes", chosen)))
-    return TimeDomainWaveform(model, band, catch, _check, multipoles=_multipoles(chosen))
+    modes = with_both_signs(APPROXIMANTS[given.approximant])
+    if given.modes and given.approximant != "IMRPhenomT":
+        modes = given.modes
+    model = Model(_chirp, _NAMES, (("reference_frequency", given.reference_frequency), ("modes", modes)))
+    return TimeDomainWaveform(
+        model, given.band, given.catch_waveform_errors, check_aligned, multipoles=_multipoles(modes)
+    )
 
 
 def _multipoles(modes: Multipoles) -> Multipoles:
     """Return one harmonic for each pair of modes ±m, with (2, 2) first."""
     return tuple((ell, m) for ell, m in higher.FACTORS if (ell, m) in modes or (ell, -m) in modes)
-
-
-def _check(source: Source) -> None:
-    for name in ("mass_1", "mass_2", "luminosity_distance"):
-        if not 0 < source[name] < math.inf:
-            raise UnphysicalError(f"{name} is {source[name]}, but it must be positive and finite.")
-    for size, tilt in ("a_1", "tilt_1"), ("a_2", "tilt_2"):
-        if not abs(source[size]) <= 1:
-            raise UnphysicalError(f"{size} is {source[size]}, but a black hole's spin is at most 1.")
-        # A zero spin has no direction, and bilby may give it a NaN tilt.
-        if source[size] and not abs(source[size] * math.sin(source[tilt])) <= _LARGEST_IN_PLANE_SPIN:
-            raise ValueError(
-                f"{tilt} is {source[tilt]} with {size} = {source[size]}, but this model has aligned spins "
-                "only. Sample chi_1 and chi_2, or use a precessing model such as IMRPhenomXP."
-            )
 
 
 _coefficients = jax.jit(phenomt.coefficients)  # traced once; XLA then merges the three calls
@@ -174,10 +138,10 @@ def _chirp(reference_frequency: float, modes: Multipoles = ((2, -2), (2, 2)), **
 
     reference, damping_rate = _constants(binary, math.tau * reference_frequency * unit)
     size = total * MRSUN_SI / (source["luminosity_distance"] * 1e6 * PC_SI)
-    # Under `jit` nothing can raise, so what `_check` refuses becomes NaN.
+    # Under `jit` nothing can raise, so what `check_aligned` refuses becomes NaN.
     physical = (source["mass_1"] > 0) & (source["mass_2"] > 0) & (source["luminosity_distance"] > 0)
     for spin in spins:
-        physical &= (abs(spin.real) <= 1 + 1e-9) & (abs(spin.imag) <= 2 * _LARGEST_IN_PLANE_SPIN)
+        physical &= (abs(spin.real) <= 1 + 1e-9) & (abs(spin.imag) <= 2 * LARGEST_IN_PLANE_SPIN)
     size = jnp.where(physical, size, jnp.nan)
 
     # LAL's observer is at the azimuth π/2 − phase, and h_l,−m is (−1)^l times the conjugate of h_lm.

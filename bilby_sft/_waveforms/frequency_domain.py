@@ -62,7 +62,7 @@ class FrequencyDomainWaveform:
 
     def tracks(self, sources: Sequence[Source], frequencies: Float[np.ndarray, "frequency"]) -> Track:
         """Return the post-Newtonian tracks, widened to the model's measured distance from them."""
-        sources = [source for source in sources if _is_physical(source)]
+        sources = [source for source in sources if is_physical(source)]
         if not sources:
             raise ValueError("No point of the prior has positive masses and spins of at most 1.")
         if self.vet is not None:
@@ -143,7 +143,7 @@ class FrequencyDomainWaveform:
     ) -> Nodes | None:
         frequencies = Nodes.finest(bins).frequencies
         evaluate, trials = self.prepare(frequencies), []
-        for source in filter(_is_physical, sources[-_TRIALS:]):
+        for source in filter(is_physical, sources[-_TRIALS:]):
             if harmonics := _tried(evaluate, source):
                 strain: np.ndarray = np.array(harmonics)[:, : 1 if self.plain else 2, : len(frequencies)]
                 trials.append(Trial(binary_of(source), strain))
@@ -214,6 +214,6 @@ def _inclined(source: Source) -> Source:
     }
 
 
-def _is_physical(source: Source) -> bool:
+def is_physical(source: Source) -> bool:
     mass_1, mass_2, *spins, lambda_1, lambda_2 = binary_of(source)
     return mass_2 > 0 and mass_1 < math.inf and max(map(abs, spins)) <= 1 and min(lambda_1, lambda_2) >= 0

@@ -62,7 +62,10 @@ class WaveformInput(Protocol):
 
 
 class Waveform(Protocol):
-    """A model with its waveform arguments."""
+    """A model with its waveform arguments.
+
+    One that is wholly JAX also has ``jax_names``, the arguments that its `WaveformInput` packs in order.
+    """
 
     @property
     def band(self) -> tuple[float, float]:

@@ -34,7 +34,7 @@ _STEP_TERMS = np.array([(-1) ** n * math.comb(6, n) / (2 * n + 1) for n in range
 _STEP_TERMS /= 2 * _STEP_TERMS.sum()
 _STEP_BANDWIDTH = 2.2
 # The Kaiser–Bessel kernel's width on the twice oversampled grid. Six gives 1e-5.
-_TAPS = 6
+TAPS = 6
 _LONG = 512  # from this many samples on, a radix of 32 is faster than one of 16
 
 
@@ -55,13 +55,13 @@ class Merger(NamedTuple):
         between = 2 * (position - below) - 1
         # All harmonics share a place, so each tap reads one row. The grid is periodic, and repeats its start.
         rows = jnp.concatenate([self.grid.real, self.grid.imag], axis=1).swapaxes(1, 2)
-        rows = stored(jnp.concatenate([rows, rows[:, :_TAPS]], axis=1).reshape(-1, 2 * harmonics))
-        first = below + (1 - _TAPS // 2)
+        rows = stored(jnp.concatenate([rows, rows[:, :TAPS]], axis=1).reshape(-1, 2 * harmonics))
+        first = below + (1 - TAPS // 2)
         first = jnp.clip(stored(first - size * jnp.floor(first / size)).astype(jnp.int32), 0, size)
-        first += np.arange(parts, dtype=np.int32)[:, None] * (size + _TAPS)
+        first += np.arange(parts, dtype=np.int32)[:, None] * (size + TAPS)
         taps = [
             gather(rows, first + tap) * stored(horner(terms, between))[..., None]
-            for tap, terms in enumerate(_kernel_polynomials())
+            for tap, terms in enumerate(kernel_polynomials())
         ]
         total = Pair(*jnp.split(apart(functools.reduce(jnp.add, taps)).swapaxes(1, 2), 2, axis=1))
         shift = stored(phasor(-frequencies * self.centre[:, None]))
@@ -117,7 +117,7 @@ def fit_merger(chirp: Chirp, inspiral: Inspiral, samples: int, harmonics: int | 
 
     fade = _step(times, at.fade_start, at.fade_end)
     taper = jnp.where(np.array([[True], [False]]), _step(times, at.start, at.opened) * (1 - fade), fade)
-    weight = stored(amplitude * taper * (interval[:, None] / _kernel_transform(samples)))
+    weight = stored(amplitude * taper * (interval[:, None] / kernel_transform(samples)))
     signal = phasor(phase / math.tau) * weight
     transform = FourierTransform.of(
         2 * samples, 16 if samples < _LONG else 32, inputs=samples, origin=samples / 2
@@ -143,20 +143,20 @@ def _step(times: Array, start: Array, end: Array) -> Array:
 
 
 def _kernel(offset: np.ndarray) -> np.ndarray:
-    return i0(2.3 * _TAPS * np.sqrt(np.maximum(1 - (2 * offset / _TAPS) ** 2, 0))) / i0(2.3 * _TAPS)
+    return i0(2.3 * TAPS * np.sqrt(np.maximum(1 - (2 * offset / TAPS) ** 2, 0))) / i0(2.3 * TAPS)
 
 
 @functools.cache
-def _kernel_polynomials() -> Float[np.ndarray, "tap term"]:
+def kernel_polynomials() -> Float[np.ndarray, "tap term"]:
     """Each tap's weight as a polynomial in the position between two grid points, from −1 to 1."""
     x = np.cos(np.linspace(0, np.pi, 64))
-    offsets = np.arange(_TAPS) + 1 - _TAPS // 2 - (x[:, None] + 1) / 2
+    offsets = np.arange(TAPS) + 1 - TAPS // 2 - (x[:, None] + 1) / 2
     return np.polynomial.polynomial.polyfit(x, _kernel(offsets), 7).T
 
 
 @functools.cache
-def _kernel_transform(samples: int) -> Float[np.ndarray, "sample"]:
+def kernel_transform(samples: int) -> Float[np.ndarray, "sample"]:
     x, weights = np.polynomial.legendre.leggauss(64)
-    offsets = x * _TAPS / 2
+    offsets = x * TAPS / 2
     cycles = np.outer(np.arange(samples) - samples / 2, offsets) / (2 * samples)
-    return np.cos(2 * np.pi * cycles) @ (weights * _kernel(offsets)) * _TAPS / 2
+    return np.cos(2 * np.pi * cycles) @ (weights * _kernel(offsets)) * TAPS / 2

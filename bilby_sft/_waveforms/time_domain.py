@@ -142,6 +142,10 @@ class TimeDomainWaveform:
     precessing = False
 
     @property
+    def jax_names(self) -> tuple[str, ...]:
+        return self.model.names
+
+    @property
     def size(self) -> int:
         return len(self.model.names)
 
