@@ -42,6 +42,10 @@ _FADE, _FADE_WIDTH = -250.0, 15.0
 _COARSE, _FINE = 2.5, 0.3
 
 
+class StartsLate(ValueError):
+    """The model has too few cycles before the lowest frequency."""
+
+
 def place_of(cycles_left: np.ndarray) -> np.ndarray:
     """Return u, as for a Newtonian chirp with so many cycles to go."""
     return 1.55 * np.sqrt(np.maximum(cycles_left, 0))
@@ -112,7 +116,7 @@ class Transform:
         late = max(np.interp(-LATE * unit, times, places) + _REACH * _STEP, LEAST_LATE)
         opening = max(first + _LEAD, late)
         if not places[0] >= opening + _REACH * _STEP:
-            raise ValueError(
+            raise StartsLate(
                 f"The model starts {-times[0]:.3g} s before its merger, which is too late for its transform "
                 f"to be right from {lowest:g} Hz. Start it at the start_frequency that it is given, or lower."
             )

@@ -6,6 +6,7 @@ then takes them as it does any frequency-domain model, with one harmonic for eac
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -33,6 +34,8 @@ _FAINTEST_END = 1e-3  # the largest amplitude at the last time, over its peak
 # A model's start is worked out for a Newtonian chirp. Spins and higher orders change the u of a frequency
 # by at most a share and a number, and that of a late time by a factor.
 _SPARE_SHARE, _SPARE_PLACES, _SPARE_LATE = 0.03, 2.0, 1.25
+# A heavy binary with retrograde spins has fewer cycles still, and is made again from these shares of it.
+_LOWER_STARTS = 0.7, 0.5, 0.35
 _WIDER = 1.5  # than the post-Newtonian estimate of a track's width, since no model is measured
 _RINGDOWN = 100.0  # total masses added to that width
 
@@ -164,11 +167,11 @@ class SparseModel:
             starts.append((needed / segments.place_of(np.array(m / (64 * math.pi * eta)))) ** -1.2)
         return float(min(starts)) / (math.pi * unit)
 
-    def made(self, source: Source) -> SparseModes:
-        """Run the model, and check what it returns."""
+    def made(self, source: Source, share: float = 1.0) -> SparseModes:
+        """Run the model from a share of `start_frequency`, and check what it returns."""
         if self.check is not None:
             self.check(source)
-        modes = self.function(self.start_frequency(source), **{**source, **self.settings})
+        modes = self.function(share * self.start_frequency(source), **{**source, **self.settings})
         times, declared = modes.times, {(ell, abs(m)) for ell, m in self.modes}
         if extra := [(ell, m) for ell, m in modes.amplitudes if (ell, abs(m)) not in declared]:
             raise ValueError(f"The model returned the modes {extra}, which it did not declare.")
@@ -193,10 +196,17 @@ class SparseModel:
 
     def _transforms(self, source: Source) -> list[segments.Transform] | None:
         unit = (source["mass_1"] + source["mass_2"]) * MTSUN_SI
-        try:
-            modes = self.made(source)
+
+        def attempt(share: float) -> list[segments.Transform]:
+            modes = self.made(source, share)
             harmonics = [_Harmonic(modes, ells, m) for m, ells in self.groups.items()]
             return [segments.Transform(one, modes.times, one.cycles, unit, self.band[0]) for one in harmonics]
+
+        try:
+            for share in (1.0, *_LOWER_STARTS[:-1]):
+                with contextlib.suppress(segments.StartsLate):
+                    return attempt(share)
+            return attempt(_LOWER_STARTS[-1])
         except UnphysicalError as error:
             if not self.catch_waveform_errors:
                 raise

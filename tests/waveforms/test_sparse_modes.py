@@ -106,17 +106,18 @@ def with_a_jump(modes):
     return modes._replace(amplitudes={(2, 2): modes.amplitudes[2, 2] * (1 + (modes.times > -3))})
 
 
-def cut(modes, part):
-    amplitudes = {mode: row[part] for mode, row in modes.amplitudes.items()}
-    return source.SparseModes(
-        modes.times[part], modes.orbital_phase[part], amplitudes, modes.orientation[part]
-    )
+def test_a_model_with_too_few_cycles_is_made_again_from_lower_down():
+    @source.sparse_time_domain_model(modes=MODES, precessing=True)
+    def hasty(start_frequency, mass_1, mass_2, a_1, tilt_1, a_2, tilt_2):
+        return toy_modes(1.6 * start_frequency, **SOURCE)
+
+    assert difference(hasty(GRID, **SOURCE, **ARGUMENTS), toy(GRID, **SOURCE, **ARGUMENTS)) < 2e-5
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda m: cut(m, np.s_[200:]), "too late"),
+        (lambda _: toy_modes(17.0, **SOURCE), "too late"),
         (lambda m: m._replace(amplitudes={(2, 2): 1e-22 + 0 * m.times}), "ends at"),
         (lambda m: m._replace(amplitudes={(4, 4): m.amplitudes[2, 2]}), "did not declare"),
         (lambda m: m._replace(amplitudes={(2, 2): m.amplitudes[2, 2][1:]}), "one value for each time"),
