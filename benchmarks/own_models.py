@@ -88,7 +88,8 @@ def speed_rows(model):
             order = 2 if "NRTidal" in model else 4
             peer = multiband(workload, interferometers, copy.copy(priors), highest_mode=order)
             peers = {f"multiband, {relative}": peer.log_likelihood_ratio}
-        seconds, *others = cpu_seconds([ours.log_likelihood_ratio, *peers.values()], priors, rounds=3)
+        rounds = 2 if model in SPARSE else 8  # their dense forms take seconds
+        seconds, *others = cpu_seconds([ours.log_likelihood_ratio, *peers.values()], priors, rounds)
         ratios = "; ".join(f"{other / seconds:.2f} × {key}" for key, other in zip(peers, others, strict=True))
         route = ours.meta_data["bilby_sft"]
         yield model, f"`{name}`", route["bins"], route["slow_calls"]["count"], f"{1e3 * seconds:.2f}", ratios
