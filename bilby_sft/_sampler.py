@@ -21,7 +21,7 @@ from ._bilby.extrinsic_prior import Columns
 from ._bilby.overrides import all_replaced, replaced, replaced_beside_generator
 from ._bilby.priors import fixed_values
 from ._bilby.sampling import Sampling
-from ._errors import CannotSample, FullGridOnly
+from ._errors import CannotSample, FullGridOnly, OffTrack
 from ._posterior.run import Posterior, sample
 from ._posterior.workers import Checkpoint, Workers, own_pool
 from ._progress import progress_bar
@@ -105,7 +105,7 @@ class SFTSampler(Sampler):
 
     @signal_wrapper
     def _run(self) -> Result:
-        sampling, wanted = self._sampling(), math.ceil(self.kwargs["n_effective"])
+        sampling, self._waveforms = self._sampling(), 0
         checkpoint = self._checkpoint = Checkpoint(
             _checkpoint_path(self.outdir, self.label),
             sampling.fingerprint,
@@ -116,25 +116,34 @@ class SFTSampler(Sampler):
         checkpoint.seed = next(int(seed) for seed in seeds if seed is not None)
         rng = np.random.default_rng(checkpoint.seed)
         with progress_bar(unit=" waveforms") as progress:
-            with self._workers(
-                sampling.fingerprint, sampling.problem, self.kwargs["pool"], progress
-            ) as workers:
-                posterior = sample(sampling.problem, wanted, workers, rng)
+            try:
+                posterior = self._sample(sampling, progress, rng)
+            except OffTrack as reason:
+                logger.warning(f"{reason} The sampler starts again on the full grid.")
+                sampling = self._sampling(tracked=False)
+                posterior = self._sample(sampling, progress, rng)
             columns = dict(zip(sampling.problem.names, posterior.rows.T, strict=True))
             sampling.check_rows(columns)
             errors = _errors(sampling, columns, posterior.log_likelihood)
             columns.update(sampling.jitters(columns))
             values, waveforms = self._values_at(sampling, columns, progress, rng)
         result = self._result(posterior, columns, values, errors)
-        result.num_likelihood_evaluations = (
-            workers.waveforms * sampling.problem.calls + len(errors) + waveforms
-        )
+        result.num_likelihood_evaluations = self._waveforms + len(errors) + waveforms
         result.sampling_time = datetime.timedelta(seconds=checkpoint.seconds)
         result.sampler_kwargs = {**self.kwargs, "seed": checkpoint.seed, "pool": None}
         checkpoint.write()
         return result
 
-    def _sampling(self) -> Sampling:
+    def _sample(self, sampling: Sampling, progress: Any, rng: np.random.Generator) -> Posterior:
+        problem, wanted = sampling.problem, math.ceil(self.kwargs["n_effective"])
+        name = f"{sampling.fingerprint} {type(problem.unprojector).__name__}"
+        with self._workers(name, problem, self.kwargs["pool"], progress) as workers:
+            try:
+                return sample(problem, wanted, workers, rng, sampling.has_grid_left)
+            finally:
+                self._waveforms += workers.waveforms * problem.calls
+
+    def _sampling(self, tracked: bool = True) -> Sampling:
         likelihood = self.likelihood
         if not isinstance(likelihood, SFTLikelihood):
             raise CannotSample(f"the likelihood is a {type(likelihood).__name__}, and not an SFTLikelihood")
@@ -145,7 +154,7 @@ class SFTSampler(Sampler):
         if replaced_beside_generator(likelihood, route.generator):
             raise CannotSample(", and ".join(own))
         try:
-            return Sampling(likelihood, route.evaluating(likelihood), self.priors, tracked=not own)
+            return Sampling(likelihood, route.evaluating(likelihood), self.priors, tracked and not own)
         except FullGridOnly as reason:
             raise CannotSample(str(reason)) from reason
 

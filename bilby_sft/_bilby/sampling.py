@@ -43,7 +43,7 @@ from .survey import sources_in_prior
 _LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with it.
 _MOST_INTRINSIC = 14
 _FORM_PROBES = 7  # points of the prior at which the model's form is found
-_HELD_PROBES, _MOST_MISSED = 100, 3  # if the SFTs miss more of so many, the full grid is used
+_HELD_PROBES, _MOST_MISSED = 40, 8  # if the SFTs miss more of so many, the full grid is used at once
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
 _PROBE_SNR = (
@@ -57,7 +57,7 @@ class Sampling:
     """Raises `CannotSample` for an analysis that is not of the form in `_posterior/problem.py`."""
 
     def __init__(self, likelihood: Any, analysis: Analysis, sampled: PriorDict, tracked: bool = True) -> None:
-        """``tracked`` is False if only the generator itself may make the waveforms."""
+        """Unless ``tracked``, the generator makes the waveforms, on the full grid."""
         self._likelihood, self.analysis, request = likelihood, analysis, analysis.evaluator.request
         _check_analysis(likelihood, analysis, sampled)
         priors = copy_of(sampled)
@@ -94,6 +94,7 @@ class Sampling:
         half += delay * (reference in names)
         bare = _bare_request(request, merger, half)
         unprojector, form = self._model(bare, priors, tracked)
+        self.has_grid_left = isinstance(unprojector, Unprojector) and has_grid(bare)
         calibration = calibration_of(request, own_priors, unprojector.frequencies)
         if form.plain and calibration is None and isinstance(unprojector, Unprojector):
             self._form = None

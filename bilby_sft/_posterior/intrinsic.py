@@ -102,7 +102,7 @@ class Start:
         # Each round's number of draws and its proposal, and the density of all their draws at those kept.
         self._history: list[tuple[int, Vector, Thinning | None]] = [(self._kept.total, self.shares, None)]
         self._drawn = self._kept.total * self._densities @ self.shares
-        self._rounds, self.efficiency = 0, 0.0
+        self._rounds, self.efficiency, self.unserved = 0, 0.0, 0.0
 
     def draw(self, count: int) -> Draws:
         """Draw until ``count`` points are inside the prior and kept, and integrate their likelihoods."""
@@ -149,6 +149,7 @@ class Start:
             for total, shares, thinning in self._history
         ]
         self.efficiency = effective_number(draws.target - np.log(by_round[-1])) / len(columns)
+        self.unserved = float(np.isnan(draws.integral.score).mean())
         added = draws.total * _thinned(self._kept.points, self._densities @ self.shares, self.thinning)
         self._drawn = np.r_[self._drawn + added, sum(by_round)]
         self._kept, self._densities = self._kept + draws, np.vstack([self._densities, columns])

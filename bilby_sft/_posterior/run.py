@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from .._errors import OffTrack
 from .extrinsic import Integral, integrate
 from .intrinsic import Draws, Start
 from .learning import LearningStart
@@ -42,8 +43,13 @@ class Posterior:
     lost: bool  # whether those suggest that a search missed a peak
 
 
-def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Generator) -> Posterior:
-    """Return at least ``wanted`` effective samples, or the last attempt with its failures."""
+def sample(
+    problem: Problem, wanted: int, workers: Workers, rng: np.random.Generator, has_grid_left: bool = False
+) -> Posterior:
+    """Return at least ``wanted`` effective samples, or the last attempt with its failures.
+
+    If the caller ``has_grid_left`` to try, raise `OffTrack` as soon as the SFTs miss too many templates.
+    """
     streams, searches = rng.spawn(2), []
     starts: list[Start] = []
     kind, lost = Start if problem.intrinsic.size <= _FEW_DIMENSIONS else LearningStart, True
@@ -62,8 +68,12 @@ def sample(problem: Problem, wanted: int, workers: Workers, rng: np.random.Gener
             start = starts[n]
             start.found = start.found._replace(coverage=max(found.coverage, start.found.coverage))
             start.adapt(math.sqrt(effort))
+            if has_grid_left and start.unserved > _UNSERVED:
+                raise OffTrack(f"The SFTs miss {start.unserved:.0%} of the templates near the posterior.")
         workers.stage("sampling")
         posterior, draws = _last_draw(problem, starts, wanted, effort, workers, rng)
+        if has_grid_left and (share := posterior.figures["unserved"]) > _UNSERVED:
+            raise OffTrack(f"The SFTs miss {share:.0%} of the templates near the posterior.")
         if not posterior.failures:
             break
         lost = posterior.lost
