@@ -15,6 +15,7 @@ import bilby
 import lal
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 from workloads import analysis_of
 
 from bilby_sft import SFTLikelihood
@@ -22,7 +23,13 @@ from bilby_sft._posterior.network import directions
 
 SETTINGS = dict(sample="acceptance-walk", check_point_plot=False, check_point_delta_t=120)
 BOX = 10  # standard deviations of the guide on each side, in each coordinate
-BOXED = "et-bns", "higher-modes"
+BOXED = {
+    "et-bns": ("zenith", "azimuth", "geocent_time", "chirp_mass", "chi_1", "lambda_1"),
+    "higher-modes": ("zenith", "azimuth", "geocent_time", "chirp_mass", "chi_1"),
+    "tilted-bns": ("zenith", "azimuth", "chirp_mass"),
+    "precessing": ("geocent_time",),
+}
+CURVES = 10  # calibration curves for each sample
 # Each of these is measured from its best value at the rest. Later ones are set first.
 SHEARED = "phase", "time_jitter", "geocent_time", "chirp_mass", "chi_1", "lambda_1"
 PERIODIC = "azimuth", "psi", "time_jitter", "phase", "phi_12", "phi_jl"
@@ -36,7 +43,14 @@ class Chart:
         if "phase" not in self.priors:  # it is marginalised, so the likelihood has the period π/2 in ψ
             self.priors["psi"] = bilby.core.prior.Uniform(0, math.pi / 2)
         self.sheared = [key for key in reversed(SHEARED) if key in self.priors]
-        self.keys = ["zenith", "azimuth", *(key for key in self.priors if key not in SHEARED), *self.sheared]
+        if "phi_jl" in self.priors and "phase" in self.sheared:  # no fit follows it, so take delta_phase
+            self.sheared.remove("phase")
+        self.keys = [
+            "zenith",
+            "azimuth",
+            *(key for key in self.priors if key not in self.sheared),
+            *self.sheared,
+        ]
         axes = (0, 0), (math.pi / 2, 0), (0, math.pi / 2)
         first, second = (
             np.array([ifo.time_delay_from_geocenter(*sky, merger) for sky in axes])
@@ -53,12 +67,12 @@ class Chart:
             step = self.priors["time_jitter"].width
             units["time_jitter"] = (guide.geocent_time.to_numpy() - interferometers.start_time) / step + 0.5
         self.fits, self.widths = {}, dict.fromkeys(self.keys, 1.0)
-        for key in [*self.sheared, *(["zenith", "azimuth"] if boxed else [])]:
+        for key in [*self.sheared, *(key for key in ("zenith", "azimuth") if key in boxed)]:
             features = np.transpose(np.broadcast_arrays(units[key], *_features(key, values))[1:])
             if key == "phase":
                 units[key] = _unwrapped(units[key], features)
             self.fits[key] = np.linalg.lstsq(features, units[key], rcond=None)[0].tolist()
-            if boxed and key != "phase":
+            if key in boxed:
                 self.widths[key] = min(2 * BOX * np.std(units[key] - features @ self.fits[key]), 1.0)
 
     def __call__(self, cube):
@@ -74,6 +88,9 @@ class Chart:
                 values.update(ra=math.atan2(y, x) % math.tau, dec=math.asin(z))
             elif key != "zenith":
                 values[key] = float(self.priors[key].rescale(units[key]))
+        if "phase" in self.priors and "phase" not in self.sheared:
+            shift = math.copysign(values["psi"], math.cos(values["theta_jn"]))
+            values["phase"] = (values["phase"] - shift) % math.tau
         return values
 
 
@@ -151,22 +168,26 @@ class OnChart(bilby.Likelihood):
 def covered(name, posterior):
     """Return the samples that dynesty's run covers. A box holds the main sky mode alone."""
     vectors = directions(posterior.ra.to_numpy(), posterior.dec.to_numpy())
-    return posterior[vectors @ np.median(vectors, axis=0) > 0.8] if name in BOXED else posterior
+    return (
+        posterior[vectors @ np.median(vectors, axis=0) > 0.8]
+        if "zenith" in BOXED.get(name, ())
+        else posterior
+    )
 
 
 def run(name, guide, outdir, nlive, naccept, npool):
     """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
-    interferometers, generator, priors, injection = analysis_of(name)
+    interferometers, generator, priors, injection = analysis_of(name, calibrated=False)
     keys, merger, timed = priors.non_fixed_keys, injection["geocent_time"], name in ("bns", "tilted-bns")
     marginalised = dict(distance_marginalization=True, time_marginalization=timed)
-    marginalised["phase_marginalization"] = name != "higher-modes"
+    marginalised["phase_marginalization"] = name not in ("higher-modes", "precessing")
     likelihood = SFTLikelihood(interferometers, generator, priors=priors, **marginalised)
     priors.convert_floats_to_delta_functions()
     guide = covered(name, guide)
     if timed:
         guide = guide.assign(time_jitter=0.0)
     if not (path := outdir / f"{name}_chart.pickle").exists():
-        path.write_bytes(pickle.dumps(Chart(priors, interferometers, merger, guide, name in BOXED)))
+        path.write_bytes(pickle.dumps(Chart(priors, interferometers, merger, guide, BOXED.get(name, ()))))
     chart = pickle.loads(path.read_bytes())
     angles = [lal.GreenwichMeanSiderealTime(float(time)) for time in (merger, interferometers.start_time)]
     fixed = {key: priors[key].peak for key in priors.fixed_keys}
@@ -186,4 +207,21 @@ def run(name, guide, outdir, nlive, naccept, npool):
     boxed = [key for key in chart.keys if chart.widths[key] < 1]
     result.meta_data.update(cost=cost, nearest_wall=float(min([0.5, *(0.5 - abs(cubes[boxed] - 0.5)).min()])))
     result.posterior = pd.DataFrame(map(on_chart.completed, cubes.to_dict("records")))[keys]
+    return reweighted(name, result) if name == "precessing" else result
+
+
+def reweighted(name, result):
+    """Add calibration: give each sample curves from the prior, and resample (Payne et al., arXiv:2009.10193)."""
+    interferometers, generator, priors, _ = analysis_of(name)
+    call = SFTLikelihood(interferometers, generator, priors=priors).log_likelihood_ratio
+    keys, rows, logs = [key for key in priors if key.startswith("recalib")], [], []
+    for row in result.posterior.to_dict("records"):
+        plain = call({**row, **{key: 0.0 for key in keys}})
+        tried = [
+            {**row, **own} for own in pd.DataFrame(priors.sample_subset(keys, CURVES)).to_dict("records")
+        ]
+        rows, logs = rows + tried, logs + [call(one) - plain for one in tried]
+    weights = np.exp(logs - np.max(logs))
+    result.log_bayes_factor += logsumexp(logs) - np.log(len(logs))
+    result.posterior = pd.DataFrame(rows).sample(len(result.posterior), weights=weights, random_state=0)
     return result

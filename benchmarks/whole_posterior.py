@@ -12,7 +12,6 @@ import time
 from pathlib import Path
 
 import bilby
-import dynesty_plain
 import dynesty_reference
 import numpy as np
 from bilby.gw import conversion
@@ -109,13 +108,8 @@ def main():
         ]
         unit, first = multiband_seconds(name, outdir / f"{name}_multiband.txt"), results[0]
         if given.dynesty:
-            arguments = outdir, given.dynesty, given.naccept, given.npool
-            own = (
-                (dynesty_plain.run, name)
-                if name == "precessing"
-                else (dynesty_reference.run, name, first.posterior)
-            )
-            results.append(stored(outdir / f"{name}_dynesty_1.hdf5", *own, *arguments))
+            arguments = name, first.posterior, outdir, given.dynesty, given.naccept, given.npool
+            results.append(stored(outdir / f"{name}_dynesty_1.hdf5", dynesty_reference.run, *arguments))
             compare(name, first, results[-1])
         if given.scan:
             interferometers, generator, priors, _ = analysis_of(name)
