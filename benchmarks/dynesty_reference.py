@@ -211,7 +211,7 @@ def run(name, guide, outdir, nlive, naccept, npool):
 
 
 def reweighted(name, result):
-    """Add calibration: give each sample curves from the prior, and resample (Payne et al., arXiv:2009.10193)."""
+    """Give each sample calibration curves, and resample them (Payne et al., arXiv:2009.10193)."""
     interferometers, generator, priors, _ = analysis_of(name)
     call = SFTLikelihood(interferometers, generator, priors=priors).log_likelihood_ratio
     keys, rows, logs = [key for key in priors if key.startswith("recalib")], [], []

@@ -81,7 +81,9 @@ class Search:
             problem, np.array([typical.power[site].sum() for site in problem.network.sites])
         )
         self._band, self._steps = 0, difference_steps(None, points.shape[1])
-        self._steps = difference_steps(self._metrics(points[:4]).mean(0), points.shape[1])
+        # A model that integrates its dynamics is noisy, and the first steps measure only that noise.
+        for _ in range(1 if problem.form is None else 3):
+            self._steps = difference_steps(self._metrics(points[:4]).mean(0), points.shape[1])
         found = metrics_at(points, self._steps, workers, rng, self._bands)
         # A uniform prior with a variance of one is √12 wide.
         sides = np.sqrt(1 + 12 * np.linalg.eigvalsh(found).clip(0) / _CELL**2)
