@@ -19,8 +19,11 @@ Standard = bilby.gw.GravitationalWaveTransient
 BATCH = 256
 
 
-def contenders(workload):
-    """Yield groups that share their data: a reference, the priors, the injection, and how to set each up."""
+def contenders(workload, with_errors):
+    """Yield groups that share their data: a reference, the priors, the injection, and how to set each up.
+
+    Times do not depend on the signal in the data, so without errors all groups share the first one's.
+    """
     xas = workload.but(approximant="IMRPhenomXAS")
     ifos, priors, injection = xas.make()
     if workload.real:
@@ -43,7 +46,7 @@ def contenders(workload):
     def ours(ifos, priors, **options):
         return lambda: SFTLikelihood(ifos, workload.generator(), priors=priors.copy(), **options)
 
-    frozen, frozen_priors, source = workload.make()
+    frozen, frozen_priors, source = workload.make() if with_errors else (ifos, priors, injection)
     source = injection if workload.real else source
     yield (
         Standard(frozen, workload.generator()),
@@ -51,23 +54,26 @@ def contenders(workload):
         source,
         {"SFT, IMRPhenomT": ours(frozen, frozen_priors, earth_rotation=False)},
     )
-    if workload.duration > 1000:
+    if workload.duration < 1000:
+        return
+    turning, direct = frozen, None
+    if with_errors:
         turning, _, _ = workload.but(snr=1e-9).make()
         direct = TurningLikelihood(turning, workload.but(arguments={"minimum_frequency": 4.8}).generator())
         for ifo, signal in zip(turning, direct.signals(source), strict=True):
             ifo.strain_data.frequency_domain_strain += signal
-        yield (
-            direct,
-            frozen_priors,
-            source,
-            {"SFT, IMRPhenomT, rotation": ours(turning, frozen_priors, earth_rotation=True)},
-        )
+    yield (
+        direct,
+        frozen_priors,
+        source,
+        {"SFT, IMRPhenomT, rotation": ours(turning, frozen_priors, earth_rotation=True)},
+    )
 
 
-def compare(name, near, far):
+def compare(name, near, far, plain_only):
     workload = WORKLOADS[name]
     rows, calls, likelihoods = {}, {}, {}
-    for reference, priors, injection, makers in contenders(workload):
+    for reference, priors, injection, makers in contenders(workload, bool(near)):
         points = expected = None
         for label, make in makers.items():
             forget_compiled_code()
@@ -82,7 +88,8 @@ def compare(name, near, far):
             calls[label], likelihoods[label] = (likelihood.log_likelihood_ratio, priors), likelihood
 
     plain = likelihoods["SFT, IMRPhenomT"]
-    extras = further_calls(workload, plain, calls["SFT, IMRPhenomT"][1]) if name in ("lvk", "et") else {}
+    further = name in ("lvk", "et") and not plain_only
+    extras = further_calls(workload, plain, calls["SFT, IMRPhenomT"][1]) if further else {}
     seconds = time_in_turns({**calls, **extras})
     print(f"`{name}`, where the mean may reach {0.1 + 2e-5 * workload.snr**2:.2f}:\n")
     print_table(
@@ -154,10 +161,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--near", type=int, default=12, help="points near the peak; 0 skips the errors")
     parser.add_argument("--far", type=int, default=3, help="points drawn from the prior")
+    parser.add_argument("--plain-only", action="store_true", help="skip the other ways to call IMRPhenomT")
     arguments = parser.parse_args()
     bilby.core.utils.logger.setLevel("WARNING")
     for name in arguments.workloads:
         if WORKLOADS[name].real and not GWOSC.is_dir():
             print(f"Skipping {name}: set GWOSC_FOLDER to a folder with its open data.\n")
         else:
-            compare(name, arguments.near, arguments.far)
+            compare(name, arguments.near, arguments.far, arguments.plain_only)
