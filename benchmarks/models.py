@@ -99,6 +99,7 @@ def lal_alone(workload):
     """Return one call of LAL on 20 frequencies, with all modes."""
     generator = workload.generator()
     settings = lal_waveform(generator.waveform_arguments, workload.duration, 1024.0, True).prepare.settings
+    settings = {**settings, "waveform_approximant": workload.approximant}  # we may ask for another
     evaluate = Sequence(settings, [None], np.geomspace(*workload.band, 20))
 
     def call(point):
@@ -133,12 +134,14 @@ def error(ours, workload, interferometers, priors, injection):
     return f"{found.mean:+.3f} ± {found.spread:.4f}" + ("" if found.hold else " FAILS")
 
 
-def row(model, name, with_error=True):
+def row(model, name, with_error=True, with_multiband=True):
     workload = hard_case(model, name)
     interferometers, priors, injection = workload.make()
     ours = SFTLikelihood(interferometers, workload.generator(), priors=priors, earth_rotation=False)
     highest = max((m for _, m in higher_modes(workload.approximant)), default=2)
-    peers = {"multiband": multiband(workload, interferometers, copy.copy(priors), highest_mode=highest)}
+    peers = {}
+    if with_multiband:
+        peers["multiband"] = multiband(workload, interferometers, copy.copy(priors), highest_mode=highest)
     if name in ("lvk", "et") and not is_precessing(workload.approximant):
         peers["binning"] = relative_binning(workload, interferometers, copy.copy(priors), injection)
     if name in ("4s", "8s", "32s"):
@@ -203,12 +206,13 @@ def main():
         "--workloads", nargs="+", choices=BASES, help="by default, those that suit each model"
     )
     parser.add_argument("--speed-only", action="store_true")
+    parser.add_argument("--no-multiband", action="store_true", help="its turns slow the others' on `et`")
     given = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     peers = "× multiband", "× relative binning", "× standard", "Cost in calls of LAL"
     header = "Model", "Workload", "Bins", "Δ", "ms a call", *peers
     cases = [(model, name) for model in given.models for name in given.workloads or usual_workloads(model)]
-    rows = (row(*case, not given.speed_only) for case in cases)
+    rows = (row(*case, not given.speed_only, not given.no_multiband) for case in cases)
     print_table(
         header, itertools.chain(rows, (production_row(*case) for case in PRODUCTION if case in cases))
     )
