@@ -41,7 +41,7 @@ class Marginal:
         checkpoint = Checkpoint(f"{folder}/checkpoint.h5", "", False, math.inf)
         workers = Workers("", self.problem, None, False, checkpoint, Mock())
         self.start = Start(self.problem, Search(self.problem, workers, self.rng).run(1), workers, self.rng)
-        self.start.adapt(1 / 7)
+        self.start.adapt(1 / 7, 4000)
         keys = self.problem.intrinsic.keys
         self.periodic = [keys.index("phi_12"), keys.index("phi_jl")]
 
@@ -103,7 +103,7 @@ def blackjax(marginal, most):
 
 def mixture(marginal, most):
     start = marginal.start
-    start.adapt(1)
+    start.adapt(1, 4000)
     draws = start.draw(most - 14_000)  # those rounds take about so many
     marginal.waveforms = most
     return draws.target - np.log(draws.total * start.density(draws.points))

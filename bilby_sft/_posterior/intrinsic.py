@@ -154,7 +154,7 @@ class Start:
         self._drawn = np.r_[self._drawn + added, sum(by_round)]
         self._kept, self._densities = self._kept + draws, np.vstack([self._densities, columns])
 
-    def adapt(self, effort: float) -> None:
+    def adapt(self, effort: float, wanted: int) -> None:
         """Improve the proposal until it is good, or until more rounds would cost more than they save."""
         self._rounds_of_fits(round(effort * _MOST_ROUNDS), effort)
         logs = self._logs()

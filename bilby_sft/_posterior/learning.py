@@ -20,7 +20,9 @@ from .weights import Vector, effective_number, resample, tempering
 
 _FIRST_ROUNDS = 2  # without a surrogate
 _MOST_ROUNDS, _ROUND = 6, 2 * ROUND
-_SETTLED, _EFFICIENT = 1200, 0.3  # as in `intrinsic`
+# Adapting ends at this effective number of all draws so far, once a round has reached this efficiency. Both
+# are for so many wanted samples or more. For fewer, further rounds would cost more than they save.
+_SETTLED, _EFFICIENT, _WANTED = 1200, 0.3, 4000
 _TRIALS, _FITTED = 40_000, 2000  # draws that the surrogate weights, and the effective number for a fit
 _FLATTENING = 0.75  # the fit is to this power of the predicted likelihood, so that it reaches the tails
 _WIDER, _WIDE_SHARE = 1.4, 0.15  # a second copy of the fit, and its least share
@@ -30,12 +32,17 @@ _OLD_SHARE = 0.15  # that of the parts which were fitted to real waveforms, and 
 class LearningStart(Start):
     most_draws = 40
 
-    def adapt(self, effort: float) -> None:
+    def adapt(self, effort: float, wanted: int) -> None:
+        need = min(max(wanted / _WANTED, 0.25) * effort, 1.0)
         if self.thinning is None:
             self._rounds_of_fits(_FIRST_ROUNDS, effort)
         for number in range(round(effort * _MOST_ROUNDS)):
             logs = self._logs()
-            if number and effective_number(logs) > effort * _SETTLED and self.efficiency > _EFFICIENT:
+            if (
+                number
+                and effective_number(logs) > need * effort * _SETTLED
+                and self.efficiency > need * _EFFICIENT
+            ):
                 break
             if number % 3 == 1:
                 self._retrain(logs, self._tempered(logs))

@@ -67,7 +67,7 @@ def sample(
                 starts[n] = kind(problem, found, workers, stream)
             start = starts[n]
             start.found = start.found._replace(coverage=max(found.coverage, start.found.coverage))
-            start.adapt(math.sqrt(effort))
+            start.adapt(math.sqrt(effort), wanted)
             if has_grid_left and start.unserved > _UNSERVED:
                 raise OffTrack(f"The SFTs miss {start.unserved:.0%} of the templates near the posterior.")
         workers.stage("sampling")
