@@ -25,15 +25,11 @@ CASES = {
         (0.0, 0.03),
         dict(approximant="IMRPhenomXHM", mass_ratio=0.3),
     ),
-    "2 and 4 s before, IMRPhenomXP": (7.5, 40.0, (2, 4), dict(approximant="IMRPhenomXP", mass_ratio=0.15)),
 }
 
 
 def largest_error(psd, chirp_mass, duration, edges, model=None):
     scene = Scene(chirp_mass, duration, before_end=8.0, **model or {})
-    if scene.approximant == "IMRPhenomXP":
-        del scene.truth["chi_1"], scene.truth["chi_2"]
-        scene.truth.update(a_1=0.95, a_2=0.5, tilt_1=1.6, tilt_2=2.0, phi_12=1.0, phi_jl=0.5, theta_jn=1.3)
     scene.psd = psd or scene.psd
     signal = scene.signal()
     whole, errors = scene.direct()(signal, signal), []

@@ -59,6 +59,14 @@ def test_gw151226_example_finds_the_chirp_mass_and_agrees_with_bilby(run):
     assert float(re.search(r"keeps ([\d.]+) %", output).group(1)) > 99
 
 
+@pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
+def test_glitch_example_is_biased_by_the_glitch_and_mended_by_the_gate(run, no_dynesty):
+    output = run("glitch_before_merger", str(GWOSC))
+    clean, glitch, gated = map(float, re.findall(r"^luminosity_distance +([\d.]+),", output, re.MULTILINE))
+    assert gated == pytest.approx(clean, rel=0.1) and glitch != pytest.approx(clean, rel=0.15)
+    assert Path("out/glitch_before_merger.png").exists()
+
+
 def test_accuracy_example_fails_and_then_passes(run):
     assert re.findall(r"^accuracy=\S+ (\w+)", run("accuracy_check"), re.MULTILINE) == ["fails", "passes"]
     assert Path("out/coarse_accuracy.png").exists()
