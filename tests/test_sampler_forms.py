@@ -11,6 +11,7 @@ from workloads import MERGER, Workload, add_splines, tilted_spins
 
 from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._bilby.sampling import Sampling
+from bilby_sft._errors import CannotSample
 from bilby_sft._posterior import extrinsic
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.form import Form
@@ -107,6 +108,43 @@ def test_a_whole_sample_has_the_likelihoods_own_value(workload, settings, form):
     assert found.row_log_likelihood == pytest.approx(
         list(map(likelihood.log_likelihood_ratio, rows)), abs=0.1
     )
+
+
+def test_a_gate_in_the_signal_leaves_a_calibrated_sample_exact():
+    workload = MODES.but(snr=30.0, approximant="IMRPhenomXAS", detectors=("H1",))
+    (whole,), priors, _ = workload.make()
+    strain, gates = whole.strain_data.to_gwpy_timeseries(), [(MERGER - 0.3, MERGER - 0.15)]
+    gated = SFTInterferometer.from_timeseries(
+        whole, strain, psd=whole.power_spectral_density, gates=gates, filter_duration=2.0
+    )
+    priors.update(add_splines([gated], 5))
+    likelihood = SFTLikelihood([gated], workload.generator(), priors=priors)
+    problem, proposal = untrained(likelihood, priors)
+    points = np.zeros((8, 1))
+    found, rough = (
+        extrinsic.integrate(one, points, 0, proposal) for one in (problem, replace(problem, exact=None))
+    )
+    rows = [{**priors.sample(), **dict(zip(problem.names, row, strict=True))} for row in found.row]
+    errors = np.array(list(map(likelihood.log_likelihood_ratio, rows))) - rough.row_log_likelihood
+    assert 0.05 < errors.std() < 1
+    assert found.log_likelihood - rough.log_likelihood == pytest.approx(errors, abs=1e-6)
+
+
+def test_other_marginalised_curves_give_another_fingerprint(tmp_path):
+    def fingerprint(count):
+        files = {name: str(tmp_path / f"{name}_{count}.h5") for name in ("H1", "V1")}
+        settings = dict(number_of_response_curves=count, calibration_lookup_table=files)
+        likelihood, priors = prepared(
+            ringing((2, 2)), None, True, calibration_marginalization=True, **settings
+        )
+        return Sampling(likelihood, route_of(likelihood).evaluating(likelihood), priors).fingerprint
+
+    assert fingerprint(10) == fingerprint(10) != fingerprint(12)
+
+
+def test_a_marginalised_phase_is_refused_with_higher_modes():
+    with pytest.raises(CannotSample, match="phase_marginalization=True"):
+        untrained(*prepared(ringing((2, 3)), phase_marginalization=True))
 
 
 def test_softening_keeps_a_loud_signals_calibrated_average_and_cuts_its_noise():

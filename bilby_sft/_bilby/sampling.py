@@ -16,7 +16,6 @@ from .._errors import CannotSample, FullGridOnly
 from .._evaluator.unprojected import Unprojected, Unprojector
 from .._evaluator.unprojected_grid import GridUnprojector, has_grid
 from .._kernel.call import Extrinsic
-from .._log import logger
 from .._marginalise.distance import DistanceMarginalisation
 from .._planning.request import Request, shared_band
 from .._posterior.form import Form, find_form
@@ -25,13 +24,13 @@ from .._posterior.network import Network
 from .._posterior.problem import COSINE, PSI, TIME, Extrinsics, Problem, makers
 from .._posterior.series import Basis, Series
 from .._version import __version__
-from . import post_processing
 from .analysis import Analysis
 from .any_model import untracked_waveform
 from .calibration_prior import calibration_of
 from .completion import Completion
 from .constraints import Constraints
 from .distance import distance_marginalisation
+from .exact_products import ExactProducts
 from .extrinsic_prior import Columns, ExtrinsicPrior, Parameter
 from .generator import source_of
 from .intrinsic_prior import IntrinsicPrior
@@ -46,6 +45,7 @@ _FORM_PROBES = 7  # points of the prior at which the model's form is found
 _HELD_PROBES, _MOST_MISSED = 40, 8  # if the SFTs miss more of so many, the full grid is used at once
 _PROBES = 12  # points of the prior at which the form of the signal is checked
 _PROBE_TOLERANCE = 0.03  # in the matched-filter SNR, and relative in both inner products
+_CORRECTED_TOLERANCE = 0.3  # where the likelihood's own value corrects each sample
 _PROBE_SNR = (
     200.0  # the time series are as exact as this needs, since a probe may fall near an antenna's null
 )
@@ -102,10 +102,9 @@ class Sampling:
             self._form = form
             extrinsic.adopt(form)
         if request.phase and form.orders != (2,):
-            logger.warning(
+            raise CannotSample(
                 "phase_marginalization=True takes the phase to turn the whole signal, which is not so for "
-                "this model. The samples and the evidence are those without it. Only the columns of log "
-                "likelihoods have its error."
+                "this model; turn that off"
             )
         self._intrinsic = self._intrinsic_prior(priors, merger, isinstance(unprojector, Unprojector))
         self._check_constraints([*extrinsic.parameters, self._distance])
@@ -119,17 +118,14 @@ class Sampling:
         self._completion = Completion(
             self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance, self._form is None
         )
-        self.problem = Problem(
-            unprojector,
-            network,
-            self._intrinsic,
-            extrinsic,
-            half + delay,
-            self._completion,
-            self._form,
-            calibration,
-        )
+        self.exact_products = ExactProducts(likelihood, analysis, self._fixed)
+        cut = self._form is not None and isinstance(unprojector, Unprojector) and unprojector.cut
+        parts = unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
+        self.problem = Problem(*parts, self._form, calibration, self.exact_products if cut else None)
         probed = np.round(self._probe(distance), 6).tolist()
+        if calibration is not None:
+            counts = [len(one.values) for one in request.curves.curves.values()] if request.curves else []
+            probed += [*counts, *calibration.prior.examples(4).mean(axis=2).round(4).ravel().tolist()]
         described = repr(
             (__version__, _METHOD, sorted(map(repr, [*own_priors.items(), *sampled.items()])), probed)
         )
@@ -176,20 +172,6 @@ class Sampling:
         placed = Extrinsic(0.0, 0.0, 0.0, merger, merger, 0.0, medians["luminosity_distance"])
         source = functools.partial(source_of, self.analysis.templates.generator) if tracked else dict
         return IntrinsicPrior(priors, keys, medians, source, reference, placed)
-
-    def exact_products(self, values: Columns, row: int) -> tuple[complex, float]:
-        """Return the likelihood's own ⟨d|h⟩ and ⟨h|h⟩ at one row."""
-        parameters = {**self._fixed, **{key: float(column[row]) for key, column in values.items()}}
-        templates = self.analysis.templates
-        held = templates.held_time({"time_jitter": 0.0})
-        parameters.update(self._likelihood.get_sky_frame_parameters({**parameters, **held}))
-        parameters.update({"geocent_time": float(values["geocent_time"][row])} if held else {})
-        template = templates.make(parameters, False, self.analysis.source(parameters))
-        if held:
-            template = template._replace(extrinsic=template.extrinsic._replace(frozen_time=0.0))
-        curve = post_processing.curve_in(parameters)
-        overlaps, powers = post_processing.detector_products(self.analysis.evaluator, template, curve)
-        return complex(overlaps.sum().conjugate()), float(powers.sum())
 
     def check_rows(self, values: Columns) -> None:
         """Raise if the user's own test of constraints refuses one of the first rows."""
@@ -239,12 +221,13 @@ class Sampling:
         if len(made) < _PROBES / 2:
             raise CannotSample("the SFTs do not hold most of the priors' templates")
         basis = Basis.of(problem, made[min(made)], _PROBE_SNR, list(made.values()))
+        tolerance = _PROBE_TOLERANCE if problem.exact is None else _CORRECTED_TOLERANCE
         for row, waveform in made.items():
             overlap, power = _products(problem, basis, waveform, placed[[row]], phases[[row]])
             overlap, power = overlap * distance / distances[row], power * (distance / distances[row]) ** 2
             exact, exact_power = self.exact_products(values, row)
-            allowed = _PROBE_TOLERANCE * (abs(exact) + math.sqrt(exact_power))
-            if abs(overlap - exact) > allowed or abs(power - exact_power) > _PROBE_TOLERANCE * exact_power:
+            allowed = tolerance * (abs(exact) + math.sqrt(exact_power))
+            if abs(overlap - exact) > allowed or abs(power - exact_power) > tolerance * exact_power:
                 raise CannotSample(
                     "sky, time, psi and distance do more than turn, shift and scale the signal"
                 )

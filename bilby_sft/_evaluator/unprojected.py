@@ -66,6 +66,7 @@ class Unprojector:
         self.frequencies, self.antennas = plan.frequencies, kernel.antennas
         self.several = plan.longest_lag is not None  # whether the model has more than one harmonic
         self.precessing = request.waveform.precessing
+        self.cut = bool(plan.bridges or plan.gap_edges)  # whether `by_harmonic` is then only near ⟨h|h⟩
         # Near a gap's edge, ⟨h|h⟩ depends on the time. It is then given at these shifts, in s.
         self.shifts = self._nodes = kernel.tables.shift_nodes
         self._bridged: list[np.ndarray] = []  # what interpolates ⟨h|h⟩ and what short gaps hide of it

@@ -9,6 +9,7 @@ Priors that differ from these give each whole sample a weight.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -116,11 +117,13 @@ class Problem:
     completion: Completion
     form: Form | None = None  # None for a plain signal on the SFTs, with no calibration errors
     calibration: Calibration | None = None
+    # Where a gap leaves the waveforms' own ⟨h|h⟩ approximate: from named columns and a row, to both products.
+    exact: Callable[[dict[str, np.ndarray], int], tuple[complex, float]] | None = None
 
     @property
     def calls(self) -> int:
         """How often the model is called for one waveform."""
-        return self.form.calls if self.form else 1
+        return (self.form.calls if self.form else 1) + (self.exact is not None)
 
     @property
     def names(self) -> list[str]:

@@ -17,7 +17,7 @@ from .mixture import Points
 from .network import directions
 from .problem import COSINE, DEC, RA, Problem
 from .search import LOUD, Search
-from .weights import Vector, effective_number, largest_gap, pareto_shape, resample
+from .weights import Vector, effective_number, largest_gap, pareto_shape, pick, resample
 from .workers import Workers
 
 _ATTEMPTS = 3  # each works twice as hard as the one before
@@ -29,6 +29,7 @@ _EVIDENCE_GAP = 0.1
 # Their marginal distributions may differ by this much plus `_CHANCE` / √n, which two samples of one
 # distribution exceed once in 10⁴ tries.
 _MARGINAL_GAP, _CHANCE = 0.01, 2.2
+_CORRECTED_TRIES = 4  # samples from which a repeat is renewed, if each gets a last weight of its own
 _UNSERVED = 0.02  # the largest share of the last draw for which the SFTs may hold no template
 
 
@@ -114,7 +115,8 @@ def _last_draw(
     # The scatter of a sum over draws, of which those outside the prior add zero.
     error = math.sqrt(max(1 / effective_number(logs) - 1 / both.total, 0))
     integral = Integral._make(column[rows] for column in both.integral)
-    _renew_repeats(both.points[rows], integral, rows, starts[0], workers, rng)
+    tries = 1 if problem.exact is None else _CORRECTED_TRIES
+    _renew_repeats(both.points[rows], integral, rows, starts[0], tries, workers, rng)
     order = rng.permutation(len(rows))
     figures["effective_samples"] = reached
     samples = integral.row[order], integral.row_log_likelihood[order]
@@ -138,6 +140,7 @@ def _renew_repeats(
     integral: Integral,
     rows: np.ndarray,
     start: Start,
+    tries: int,
     workers: Workers,
     rng: np.random.Generator,
 ) -> None:
@@ -145,7 +148,11 @@ def _renew_repeats(
     repeats = np.flatnonzero(np.diff(rows) == 0) + 1
     if len(repeats):
         proposal = replace(start.extrinsic, count=4 * start.extrinsic.count)
-        fresh = Integral._make(workers.map(integrate, points[repeats], rng, proposal))
+        found = workers.map(integrate, np.repeat(points[repeats], tries, axis=0), rng, proposal)
+        if tries > 1:
+            picked = pick(found[0].reshape(-1, tries), 1, rng)
+            found = tuple(column[(picked[0] * tries + picked[1]).ravel()] for column in found)
+        fresh = Integral._make(found)
         served = np.isfinite(fresh.log_likelihood)
         for column, values in zip(integral, fresh, strict=True):
             column[repeats[served]] = values[served]
