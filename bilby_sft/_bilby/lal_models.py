@@ -34,6 +34,7 @@ NO_INTERPOLATION = {"PhenomXHMThresholdMband": 0.0, "PhenomXPHMThresholdMband": 
 _LAST_CLOSED_FORM_VERSION = 300
 # Hz. The nodes of that table are 0.1 Hz apart or a smaller power of two, so this is a whole number of steps.
 _NODE_PERIOD = 0.5
+_TABLE_EDGE = 0.2  # Hz; the first two steps of that table
 _MARGIN = 0.5  # Hz by which IMRPhenomXPHM's table starts below a sequence
 _TUNED = (
     "IMRPhenomXO4a",
@@ -109,6 +110,21 @@ def tabulates_angles(arguments: Mapping[str, Any]) -> bool:
     version = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPrecVersion(dictionary)
     tuned = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPNRUseTunedAngles(dictionary)
     return version > _LAST_CLOSED_FORM_VERSION or bool(tuned)
+
+
+def check_reference(arguments: Mapping[str, Any], duration: float) -> None:
+    """Raise `FullGridOnly` where the start of IMRPhenomXP's table turns its phase on a grid, by 10⁻³ rad."""
+    if arguments["waveform_approximant"] != "IMRPhenomXP" or not tabulates_angles(arguments):
+        return
+    start, reference = (
+        float({**_DEFAULTS, **arguments}[f"{key}_frequency"]) for key in ("minimum", "reference")
+    )
+    first = math.floor(start * duration) / duration
+    if 0 < (reference or start) - first < _TABLE_EDGE:
+        raise FullGridOnly(
+            f"LAL's table of angles is inexact at a reference frequency so close above the grid's first, "
+            f"{first:g} Hz; make the two equal, or {_TABLE_EDGE} Hz apart"
+        )
 
 
 def _with_table(model: Sequences) -> Sequences:

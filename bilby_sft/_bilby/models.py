@@ -59,6 +59,7 @@ def sparse_waveform(generator: WaveformGenerator, steady: bool = False) -> Wavef
         lal_itself = SourceOnGrid(model, dict(arguments))
         return dataclasses.replace(black_holes.phenomt_waveform(arguments), fallback=lal_itself)
     arguments = {**arguments, "waveform_approximant": lal_models.proper_name(approximant)}
+    lal_models.check_reference(arguments, generator.duration)
     nyquist, summed = generator.sampling_frequency / 2, steady and lal_models.tabulates_angles(arguments)
     waveform = lal_models.lal_waveform(arguments, generator.duration, nyquist, summed)
     return dataclasses.replace(
@@ -128,5 +129,6 @@ def _vet(
         logger.warning(
             f"LAL's {approximant} depends on the frequencies asked for. At {len(differences)} sources of "
             f"the prior, it differs on the SFTs' bins from bilby's by up to {largest:.0e}. As a rule that "
-            "matters above an SNR of 100, and sooner for mass ratios under 0.2. See docs/models.md."
+            "matters above an SNR of 100, and sooner for mass ratios under 0.2 or on under 8 s of data. See "
+            "docs/models.md."
         )

@@ -408,3 +408,12 @@ def test_what_lal_refuses_in_bilby_is_refused_here(workload, data):
     for likelihood in (reference, ours):
         with pytest.raises(RuntimeError, match="Invalid argument"):
             likelihood.log_likelihood_ratio(dict(injection))
+
+
+def test_a_reference_just_above_the_start_of_a_table_of_angles_gives_bilbys_value():
+    workload = small("IMRPhenomXP/320", minimum_frequency=24.9, reference_frequency=24.9)
+    ours, theirs, _, injection = build(workload)
+    assert route(ours) == "full grid"
+    assert ours.log_likelihood_ratio(injection) == pytest.approx(
+        theirs.log_likelihood_ratio(injection), abs=1e-6
+    )
