@@ -333,8 +333,10 @@ def test_a_pickle_and_a_forked_worker_give_the_same():
 
 def test_what_needs_the_sfts_says_so(no_dynesty):
     likelihood = SFTLikelihood([gated(SCENE.noise(1))], generator(own(source.sinegaussian)))
-    with pytest.raises(AssertionError, match="the likelihood sums on the full grid"):
-        bilby.run_sampler(likelihood, PriorDict({**BURST, "ra": Uniform(0, 1)}), sampler="bilby_sft")
+    free = {key: Uniform(0, 1) for key in ("ra", "dec", "theta_jn", "phase")}
+    free.update(luminosity_distance=1.0, geocent_time=Uniform(START + 9, START + 10))
+    with pytest.raises(AssertionError, match="the model has no fast path, and a detector moves or has gaps"):
+        bilby.run_sampler(likelihood, PriorDict({**BURST, **free}), sampler="bilby_sft")
     with pytest.raises(ValueError, match="as_jax_function needs the SFTs"):
         likelihood.as_jax_function()
 
