@@ -175,8 +175,8 @@ def covered(name, posterior):
     )
 
 
-def run(name, guide, outdir, nlive, naccept, npool):
-    """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
+def charted(name, guide, outdir):
+    """Return the likelihood on its chart, and the names of the free parameters."""
     interferometers, generator, priors, injection = analysis_of(name, calibrated=False)
     keys, merger, timed = priors.non_fixed_keys, injection["geocent_time"], name in ("bns", "tilted-bns")
     marginalised = dict(distance_marginalization=True, time_marginalization=timed)
@@ -191,7 +191,13 @@ def run(name, guide, outdir, nlive, naccept, npool):
     chart = pickle.loads(path.read_bytes())
     angles = [lal.GreenwichMeanSiderealTime(float(time)) for time in (merger, interferometers.start_time)]
     fixed = {key: priors[key].peak for key in priors.fixed_keys}
-    on_chart = OnChart(likelihood, chart, fixed, timed * (angles[0] - angles[1]))
+    return OnChart(likelihood, chart, fixed, timed * (angles[0] - angles[1])), keys
+
+
+def run(name, guide, outdir, nlive, naccept, npool):
+    """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
+    on_chart, keys = charted(name, guide, outdir)
+    chart = on_chart.chart
     periodic = [key for key in PERIODIC if chart.widths.get(key) == 1]
     cube = {
         key: bilby.core.prior.Uniform(0, 1, key, boundary="periodic" if key in periodic else None)

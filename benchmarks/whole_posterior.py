@@ -17,6 +17,7 @@ import numpy as np
 from bilby.gw import conversion
 from measure import forget_compiled_code, multiband, print_table, time_in_turns
 from posteriors import divergence
+from refined_evidence import refined_evidence
 from sky_scan import scan
 from workloads import ANALYSES, analysis_of, workload_of
 
@@ -94,6 +95,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--dynesty", type=int, metavar="NLIVE", help="also run dynesty, which takes hours")
     parser.add_argument("--naccept", type=int, default=20, help="the length of dynesty's walks")
+    parser.add_argument("--refine", type=int, metavar="CALLS", help="then refine dynesty's evidence")
     parser.add_argument("--scan", action="store_true", help="also scan the sky for missed modes")
     parser.add_argument("--npool", type=int, default=2)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/whole_posterior"))
@@ -111,6 +113,9 @@ def main():
             arguments = name, first.posterior, outdir, given.dynesty, given.naccept, given.npool
             results.append(stored(outdir / f"{name}_dynesty_1.hdf5", dynesty_reference.run, *arguments))
             compare(name, first, results[-1])
+        if given.refine:
+            value, error = refined_evidence(name, first.posterior, outdir, given.refine)
+            print(f"Importance sampling from dynesty's samples gives ln B = {value:.2f} ± {error:.2f}.\n")
         if given.scan:
             interferometers, generator, priors, _ = analysis_of(name)
             scan(SFTLikelihood(interferometers, generator, priors=priors), priors, first.posterior)
