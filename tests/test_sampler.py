@@ -28,6 +28,7 @@ from workloads import MERGER, Workload
 from bilby_sft import SFTInterferometer, SFTLikelihood, _sampler
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._evaluator.evaluator import Evaluator
+from bilby_sft._evaluator.unprojected import Unprojector
 from bilby_sft._posterior import run, workers
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.extrinsic import Proposal
@@ -186,6 +187,23 @@ def test_a_loud_signal_is_found_blind(loud):
     assert posterior.chirp_mass.std() < 0.003
     assert posterior.log_likelihood.max() > likelihood.log_likelihood_ratio(truth)
     assert posterior.ra.is_unique
+
+
+def test_a_run_turns_to_the_full_grid_if_the_sfts_miss_templates_near_the_peak(
+    loud, monkeypatch, bilby_log, no_dynesty
+):
+    likelihood, priors, expected = loud
+    call, cut = Unprojector.__call__, expected.posterior.chirp_mass.quantile(0.7)
+
+    def missing(self, template):
+        mass = conversion.component_masses_to_chirp_mass(template.source["mass_1"], template.source["mass_2"])
+        return None if cut < mass < cut + 0.01 else call(self, template)
+
+    monkeypatch.setattr(Unprojector, "__call__", missing)
+    result = sample(likelihood, priors, n_effective=300)
+    assert "starts again on the full grid" in bilby_log.text
+    assert result.log_bayes_factor == pytest.approx(expected.log_bayes_factor, abs=0.1)
+    assert (result.posterior.chirp_mass > cut).mean() == pytest.approx(0.3, abs=0.1)
 
 
 def test_a_seed_repeats_a_run_with_any_pool(loud):
