@@ -35,7 +35,8 @@ class SFTLikelihood(Transient):
     """``GravitationalWaveTransient``, evaluated on short Fourier transforms (SFTs).
 
     The arguments up to ``time_reference`` are those of the parent class, with their meaning. ``priors``
-    also sets which SFTs are made. A template outside it gets the right answer, but slowly.
+    also sets which SFTs are made. A template outside it gets the right answer, but slowly. Distance is
+    marginalised without a lookup table, so no such file is read or written.
 
     Parameters
     ----------
@@ -134,9 +135,10 @@ class SFTLikelihood(Transient):
     def as_jax_function(self) -> Callable[[Mapping[str, Any]], Any]:
         """Return the log likelihood ratio as a pure JAX function of a dict of bilby's parameters.
 
-        It works under ``jit``, ``vmap`` and ``grad``, for IMRPhenomT and for models made with
-        `source.time_domain_model`. Parameters that the priors fix may be left out. It returns NaN for a
-        template that the SFTs do not hold, and where `log_likelihood_ratio` would raise.
+        It works under ``jit``, ``vmap`` and ``grad``, for IMRPhenomT, IMRPhenomTHM, ripple's model, and those
+        made with `source.time_domain_model` or `source.jax_frequency_domain_model`. Parameters that the
+        priors fix may be left out. It returns NaN for a template that the SFTs do not hold, and where
+        `log_likelihood_ratio` would raise.
         """
         return jax_function(self, route_of(self).analysis)
 

@@ -134,7 +134,7 @@ def antenna_patterns(
 def sft_duration(frequency_second_derivative: ArrayLike, delta: ArrayLike) -> Array:
     """Return the longest SFT, in s, in which the frequency stays within ``delta`` bins of a straight line.
 
-    That is (2δ / max |f̈|)^⅓, with the maximum over all the values given, in Hz/s².
+    That is ``(2δ / max |f̈|)^⅓``, with the maximum over all the values given, in Hz/s².
     """
     curvature, fraction = _real(frequency_second_derivative, delta)
     duration = jnp.where(fraction > 0, jnp.cbrt(2 * fraction / abs(curvature).max()), jnp.nan)
