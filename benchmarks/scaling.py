@@ -35,8 +35,8 @@ def growth():
             f"{route_of(likelihood).analysis.evaluator.kernel.tables.strain.values.nbytes / 1e6:.1f}",
         )
     seconds = time_in_turns(calls)
-    rows = [[name, f"{seconds[name] * 1e3:.3f}", *sizes[name]] for name in calls]
-    print_table(["IMRPhenomT", "per call (ms)", "bins", "SFTs (MB)"], rows)
+    rows = [[name, f"{seconds[name] / seconds['`lvk`']:.3g}", *sizes[name]] for name in calls]
+    print_table(["IMRPhenomT", "time of a call, over the first row's", "bins", "SFTs (MB)"], rows)
 
 
 def error_against_cost(path):
