@@ -87,21 +87,13 @@ def run_blackjax(likelihood, priors, nlive, steps, outdir, label="blackjax", see
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outdir", default="outdir")
-    parser.add_argument(
-        "--quick", action="store_true", help="a faint signal, sampled roughly, as a smoke test"
-    )
+    parser.add_argument("--quick", action="store_true", help="fix most parameters, as a smoke test")
     arguments = parser.parse_args()
     bilby.core.utils.random.seed(1)
 
     merger = 1187008882.4
     injection = dict(chirp_mass=1.2, mass_ratio=0.85, chi_1=0.02, chi_2=-0.01, theta_jn=0.7, phase=1.3)
-    injection.update(
-        luminosity_distance=390.0 if arguments.quick else 100.0,
-        ra=3.4,
-        dec=-0.4,
-        psi=0.9,
-        geocent_time=merger,
-    )
+    injection.update(luminosity_distance=100.0, ra=3.4, dec=-0.4, psi=0.9, geocent_time=merger)
     generator = bilby.gw.WaveformGenerator(
         duration=256,
         sampling_frequency=2048,
@@ -129,18 +121,21 @@ def main():
             geocent_time=Uniform(merger - 0.1, merger + 0.1),
         )
     )
+    shown = ["chirp_mass", "mass_ratio", "luminosity_distance", "ra", "dec"]
+    if arguments.quick:
+        shown = ["chirp_mass", "luminosity_distance"]
+        priors.update({key: value for key, value in injection.items() if key not in (*shown, "phase")})
+        priors["chirp_mass"] = Uniform(1.1995, 1.2015)
     likelihood = bilby_sft.SFTLikelihood(
         interferometers,
         generator,
         priors=priors,
         phase_marginalization=True,
         distance_marginalization=True,
-        distance_marginalization_lookup_table="neutron_star_distance_table.npz",
     )
     nlive, steps = (40, 10) if arguments.quick else (200, 120)
     result = run_blackjax(likelihood, priors, nlive, steps, arguments.outdir)
     result.save_to_file()
-    shown = ["chirp_mass", "mass_ratio", "luminosity_distance", "ra", "dec"]
     result.plot_corner({name: injection[name] for name in shown})
     print(f"\nln Bayes factor {result.log_bayes_factor:.1f}, after {result.num_likelihood_evaluations} calls")
     print(result.posterior[shown].quantile([0.05, 0.5, 0.95]).to_string())

@@ -1,6 +1,7 @@
 """Sample over MPI: `mpiexec -n 3 python mpi_pool.py`. It needs mpi4py and schwimmbad.
 
 Rank 0 builds the likelihood, sends it to the others, and runs the sampler. The others evaluate it.
+To keep the run short, only the chirp mass, the time and the phase are free.
 """
 
 import argparse
@@ -33,8 +34,10 @@ def make_analysis():
     generator = bilby.gw.WaveformGenerator(
         duration=DURATION,
         sampling_frequency=SAMPLING_FREQUENCY,
-        frequency_domain_source_model=bilby_sft.source.phenomt_binary_black_hole,
-        waveform_arguments=dict(minimum_frequency=20.0, reference_frequency=20.0),
+        frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
+        waveform_arguments=dict(
+            waveform_approximant="IMRPhenomXAS", minimum_frequency=20.0, reference_frequency=20.0
+        ),
     )
     interferometers = bilby.gw.detector.InterferometerList(["H1", "L1"])
     interferometers.set_strain_data_from_power_spectral_densities(
@@ -43,7 +46,7 @@ def make_analysis():
     interferometers.inject_signal(waveform_generator=generator, parameters=INJECTION)
 
     priors = bilby.core.prior.PriorDict(dict(INJECTION))
-    priors["chirp_mass"] = Uniform(2.99, 3.01, "chirp_mass")
+    priors["chirp_mass"] = Uniform(2.995, 3.015, "chirp_mass")
     priors["geocent_time"] = Uniform(MERGER - 0.01, MERGER + 0.01, "geocent_time")
     priors["phase"] = Uniform(0, 2 * np.pi, "phase", boundary="periodic")
     likelihood = bilby_sft.SFTLikelihood(

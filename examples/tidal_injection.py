@@ -17,7 +17,7 @@ from bilby_sft import SFTLikelihood  # changed
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--outdir", default="outdir")
-parser.add_argument("--quick", action="store_true", help="use few live points, to check the script")
+parser.add_argument("--quick", action="store_true", help="fix more parameters, as a smoke test")
 arguments = parser.parse_args()
 bilby.core.utils.random.seed(170817)
 
@@ -68,6 +68,10 @@ priors["lambda_2"] = Uniform(0, 5000, name="lambda_2")
 priors["luminosity_distance"] = PowerLaw(2, 50, 150, name="luminosity_distance")
 priors["phase"] = Uniform(0, 2 * np.pi, name="phase", boundary="periodic")
 priors["geocent_time"] = Uniform(injection["geocent_time"] - 0.01, injection["geocent_time"] + 0.01)
+shown = ["chirp_mass", "mass_ratio", "lambda_tilde", "luminosity_distance"]
+if arguments.quick:
+    priors.update({key: injection[key] for key in ("mass_ratio", "lambda_2", "luminosity_distance")})
+    shown = ["chirp_mass", "lambda_tilde"]
 
 likelihood = SFTLikelihood(  # changed: was bilby.gw.GravitationalWaveTransient
     interferometers, waveform_generator, priors=priors, phase_marginalization=True, time_marginalization=True
@@ -96,7 +100,6 @@ def with_lambda_tilde(parameters):
 
 
 result.posterior, truth = with_lambda_tilde(result.posterior), with_lambda_tilde(injection)
-shown = ["chirp_mass", "mass_ratio", "lambda_tilde", "luminosity_distance"]
 result.plot_corner({key: truth[key] for key in shown}, labels=[key.replace("_", " ") for key in shown])
 
 print(f"{'':20} {'injected':>10} {'median':>10}   90 % interval")

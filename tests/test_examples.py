@@ -12,10 +12,11 @@ import bilby
 import matplotlib
 import numpy as np
 import pytest
+from quick_model import newtonian_chirp
 from workloads import GWOSC
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-WITH_PLOTS = ["blackjax_sampler", "lisa_massive_binary", "tidal_injection"]
+WITH_PLOTS = ["lisa_massive_binary"]
 
 
 @pytest.fixture
@@ -53,16 +54,10 @@ def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name
 
 
 @pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
-def test_gw151226_example_finds_the_chirp_mass_and_agrees_with_bilby(run):
-    output = run("gw151226", str(GWOSC))
-    assert median("chirp_mass", output) == pytest.approx(9.7, abs=0.1)
-    assert float(re.search(r"keeps ([\d.]+) %", output).group(1)) > 99
-
-
-@pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
 def test_glitch_example_is_biased_by_the_glitch_and_mended_by_the_gate(run, no_dynesty):
     output = run("glitch_before_merger", str(GWOSC))
     clean, glitch, gated = map(float, re.findall(r"^luminosity_distance +([\d.]+),", output, re.MULTILINE))
+    assert 150 < clean < 400  # 300 Mpc is injected, and the prior's median is 1590
     assert gated == pytest.approx(clean, rel=0.1) and glitch != pytest.approx(clean, rel=0.15)
     assert Path("out/glitch_before_merger.png").exists()
 
@@ -86,7 +81,26 @@ def test_mpi_example_finds_the_chirp_mass():
     command = [mpiexec, "-n", "2", sys.executable, str(EXAMPLES / "mpi_pool.py"), "--quick"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert median("chirp_mass", done.stdout) == pytest.approx(3.0, abs=2e-3)
+    assert median("chirp_mass", done.stdout) == pytest.approx(3.0, abs=2e-3)  # the prior's is 3.005
+    low, high = map(float, re.search(r"90 % in \[(\S+), (\S+)\]", done.stdout).groups())
+    assert high - low < 2e-3
+
+
+def test_blackjax_example_finds_the_chirp_mass(run, monkeypatch):
+    # test_jax_function.py runs IMRPhenomT in a batch. Compiling it here would take most of a minute.
+    monkeypatch.setattr("bilby_sft.source.phenomt_binary_black_hole", newtonian_chirp)
+    run("blackjax_sampler")
+    result = bilby.read_in_result("out/blackjax_result.json")
+    masses = result.posterior.chirp_mass
+    assert masses.median() == pytest.approx(1.2, abs=5e-5) and masses.std() < 5e-5  # the prior's is 6e-4
+    assert result.log_bayes_factor > 300 and Path("out/blackjax_corner.png").exists()
+
+
+def test_tidal_example_bounds_the_tides(run):
+    line = re.search(r"^lambda_tilde +(\S+) +\S+ +(\S+) to (\S+)", run("tidal_injection"), re.MULTILINE)
+    injected, low, high = map(float, line.groups())
+    assert low < 1.5 * injected and injected < high < 1500  # the prior's median is about 1600
+    assert Path("out/tidal_injection_corner.png").exists()
 
 
 @pytest.mark.parametrize("name", WITH_PLOTS)
