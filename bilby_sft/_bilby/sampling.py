@@ -24,6 +24,7 @@ from .._posterior.network import Network
 from .._posterior.problem import COSINE, PSI, TIME, Extrinsics, Problem, makers
 from .._posterior.series import Basis, Series
 from .._version import __version__
+from .._waveforms.frequency_domain import FrequencyDomainWaveform
 from .analysis import Analysis
 from .any_model import untracked_waveform
 from .calibration_prior import calibration_of
@@ -49,8 +50,11 @@ _CORRECTED_TOLERANCE = 0.3  # where the likelihood's own value corrects each sam
 _PROBE_SNR = (
     200.0  # the time series are as exact as this needs, since a probe may fall near an antenna's null
 )
+# Kinks in LAL's tables of angles put a little of some ordinary templates outside the windows. To drop those
+# would leave holes in the posterior. This lets 10⁻⁵ of ⟨h|h⟩ go, which moves their lnL by 0.005 times the SNR.
+_TABLE_LENIENCY = 100.0
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
-_METHOD = 3  # rises whenever a task's results change their meaning, so that old checkpoints are not used
+_METHOD = 4  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
 class Sampling:
@@ -255,6 +259,8 @@ def _bare_request(request: Request, merger: float, half: float) -> Request:
 
 def _on_sfts(request: Request, generator: Any, priors: PriorDict) -> Unprojector:
     waveform = sparse_waveform(generator)
+    if isinstance(waveform, FrequencyDomainWaveform) and waveform.surveyed is not None:
+        waveform = replace(waveform, leniency=_TABLE_LENIENCY)
     low, _ = shared_band(request.detectors, waveform)
     sources = sources_in_prior(generator, priors, low, waveform.precessing)
     return Unprojector(replace(request, waveform=waveform, sources=sources))

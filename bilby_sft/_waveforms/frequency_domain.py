@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class FrequencyDomainWaveform:
     falls_with_distance: bool = False  # whether the distance only divides it
     surveyed: Prepare | None = None  # a cheaper model that is as wide, for `tracks` to measure
     summed: bool = False  # whether `prepare` gives all harmonics as one, which one wide window must hold
+    leniency: float = 1.0  # multiplies the share of a template that may lie outside the windows
 
     @property
     def plain(self) -> bool:
@@ -124,6 +125,7 @@ class FrequencyDomainWaveform:
         self, frequencies: Float[np.ndarray, "bin"], sources: Sequence[Source], windows: Windows
     ) -> tuple[FrequencyDomainInput, Binned]:
         check = LeakageCheck.of(windows, sidebands=self.precessing or self.summed)
+        check = replace(check, allowed=self.leniency * check.allowed)
         targets, multipoles = np.r_[frequencies, check.probes.frequencies], self._tracked
         nodes = self._nodes(frequencies[: len(windows.weights)], sources, windows) if self.smooth else None
         layout = Layout.of(targets, nodes, len(multipoles), self.plain)
