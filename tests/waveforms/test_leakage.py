@@ -1,11 +1,14 @@
 """Whatever a model does between the points of the prior, a call gives bilby's answer."""
 
+from dataclasses import replace
+
 import bilby
 import numpy as np
 import pytest
 from workloads import Workload
 
 from bilby_sft import SFTLikelihood
+from bilby_sft._evaluator.unprojected import Unprojector
 from bilby_sft._waveforms.track_width import Stencil
 from bilby_sft.likelihood import route_of
 from bilby_sft.source import sparse_frequency_domain_model
@@ -73,6 +76,18 @@ def test_a_jump_anywhere_in_the_band_is_summed_directly(analysis):
     for frequency in np.geomspace(22, 500, 30):
         assert_right(analysis, jump_frequency=frequency)
     assert slow_calls(analysis[0]) == before + 30
+
+
+def test_leniency_lets_only_a_faint_part_go(analysis):
+    ours, _, injection = analysis
+    own, before = route_of(ours).analysis, slow_calls(ours)
+    request = own.evaluator.request
+    lenient = Unprojector(replace(request, waveform=replace(request.waveform, leniency=100.0)))
+    faint, loud = ({**injection, "echo": echo, "delay": 3.0} for echo in (2e-3, 0.05))
+    ours.log_likelihood_ratio(dict(faint))
+    assert slow_calls(ours) == before + 1
+    assert lenient(own.templates.make(faint, False)) is not None
+    assert lenient(own.templates.make(loud, False)) is None
 
 
 def test_set_up_measures_a_known_delay_and_known_sidebands():
