@@ -51,7 +51,7 @@ _PROBE_SNR = (
     200.0  # the time series are as exact as this needs, since a probe may fall near an antenna's null
 )
 # Kinks in LAL's tables of angles put a little of some ordinary templates outside the windows. To drop those
-# would leave holes in the posterior. This lets 10⁻⁵ of ⟨h|h⟩ go, which moves their lnL by 0.005 times the SNR.
+# would leave holes in the posterior. This lets 10⁻⁵ of ⟨h|h⟩ go, which moves lnL by 0.005 times the SNR.
 _TABLE_LENIENCY = 100.0
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
 _METHOD = 4  # rises whenever a task's results change their meaning, so that old checkpoints are not used
