@@ -80,6 +80,7 @@ result = bilby.run_sampler(
     conversion_function=conversion.generate_all_bns_parameters,
     outdir=arguments.outdir,
     label=label,
+    save="json",
 )
 
 truths = {name: result.injection_parameters[name] for name in shown}
