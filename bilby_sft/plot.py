@@ -45,7 +45,7 @@ def spectrogram(likelihood: SFTLikelihood, parameters: Mapping[str, Any]) -> Fig
 
     The colour is the power in each bin over the mean power of noise. Where the noise drifts, that mean is
     the latest PSD's, and noisier times look fainter because they carry less weight. A gap is drawn with the
-    time that the whitening filter takes to settle after it.
+    mask's edges.
 
     Parameters
     ----------
