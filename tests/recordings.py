@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from bilby.core.prior import PriorDict, Uniform
 from gwpy.timeseries import TimeSeries
+from scipy.integrate import cumulative_simpson
 from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve
-from scipy.special import ndtr
+from scipy.special import i0, ndtr
 from workloads import GWOSC
 
 import bilby_sft
@@ -35,19 +36,30 @@ def rising(widths):
     return np.clip((ndtr(widths) - ndtr(-4)) / (1 - 2 * ndtr(-4)), 0, 1)
 
 
+def ramps(duration, low):
+    """Return the half-length and the shape of the mask's ramp between two filters, and of that at a gap."""
+    soft, grid = duration / 20, np.linspace(-1, 1, 20001)
+    sharp = np.clip(11 / (4 * np.pi * low), soft / 5, soft)
+    rise = cumulative_simpson(i0(11 * np.sqrt(1 - grid**2)) - 1, x=grid, initial=0)
+    return (soft, lambda t: rising(4 * t / soft)), (
+        sharp,
+        lambda t: np.interp(t / sharp, grid, rise / rise[-1]),
+    )
+
+
 def masking(*arguments, empty=BlockWhitener.empty):
     return replace(empty(*arguments), bridging=False)
 
 
-def opening(taps, rate, edge, start, until):
+def opening(taps, rate, start, until, on, off):
     """Return ⟨a|b⟩ of the strain from ``start`` on, until the mask goes off, by Gohberg–Semencul."""
-    first, stop = round(start * rate), int((until + 4 * edge) * rate) + 1
+    first, stop = round(start * rate), int((until + off[0]) * rate + 1e-6) + 1
 
     def product(a, b):
         a, b = a[first:stop], b[first:stop]
         times = start + np.arange(len(a) + len(taps) - 1) / rate
-        forward = rising((until - times) / edge) @ (fftconvolve(a, taps) * fftconvolve(b, taps))
-        early = rising(4 - (times - (len(taps) - 1) / rate - start) / edge)
+        forward = off[1](until - times) @ (fftconvolve(a, taps) * fftconvolve(b, taps))
+        early = on[1](start + on[0] - times + (len(taps) - 1) / rate)
         return (forward - early @ (fftconvolve(a, taps[::-1]) * fftconvolve(b, taps[::-1]))) / (2 * rate)
 
     return product
@@ -163,31 +175,36 @@ class Scene:
     def gates(self, gaps):
         return [(self.start + first, self.start + last) for first, last in gaps]
 
-    def direct(self, gaps=(), epochs=None, filter_duration=4.0, opened=True):
+    def direct(self, gaps=(), epochs=None, filter_duration=4.0, opened=True, first_release=False):
         """Return ⟨a|b⟩ = ½ Σ ∫ g (W a)(W b) dt, where ``epochs`` lists each PSD with its end time.
 
-        Unless ``opened``, each run loses a filter's duration at its start, as in the first release.
+        Unless ``opened``, each run loses a filter's duration at its start. ``first_release`` also has that
+        release's filter and soft ramps.
         """
         whitening = Whitening.lasting(filter_duration, self.rate, self.low, self.high)
         epochs = epochs or [(NoiseCurve(self.psd.frequency_array, self.psd.psd_array), np.inf)]
-        times, edge = np.arange(round(self.duration * self.rate)) / self.rate, whitening.duration / 80
+        times, length = np.arange(round(self.duration * self.rate)) / self.rate, whitening.duration
+        soft, sharp = ramps(length, self.low)
+        sharp = soft if first_release else sharp
         bounds = np.ceil(np.array([0, *np.ravel(gaps), self.duration]) * self.rate).reshape(-1, 2) / self.rate
+        bounds[:, 1] -= 1 / self.rate  # each run's first and last sample
         terms, openings, since = [], [], -np.inf
-        for first, last in bounds if opened else ():
-            until = min(first + whitening.duration + 4 * edge, last - 1 / self.rate - 4 * edge)
+        for first, last in bounds if opened and not first_release else ():
             # A short run's filter is a whole number of sixteenths, and lasts for 32 cycles or more.
-            order = int(16 * (until - first - 4 * edge) / whitening.duration + 1e-9) * whitening.order // 16
+            order = min(int(16 * (last - first - 2 * soft[0]) / length + 1e-9), 16) * whitening.order // 16
+            whole = order == whitening.order
+            until, off = (first + length + soft[0], soft) if whole else (last - sharp[0], sharp)
             if order >= min(32 * self.rate / self.low, whitening.order):
-                curve = next(curve for curve, end in epochs if end > until)
+                curve = next(curve for curve, end in epochs if end > min(until, last - soft[0]))
                 taps = replace(whitening, order=order).taps(curve)
-                openings.append(opening(taps, self.rate, edge, first, until))
+                openings.append(opening(taps, self.rate, first, until, sharp, off))
         for curve, until in epochs:
             mask = 0 * times
             for first, last in bounds:
-                first = max(first + whitening.duration + 4 * edge, since)
-                last = min(last - 1 / self.rate - 4 * edge, until)
-                mask += (rising((times - first) / edge) - rising((times - last) / edge)) * (first < last)
-            terms.append((whitening.taps(curve), mask))
+                first = max(first + length + soft[0], since)
+                end, off = (until, soft) if until < last - soft[0] else (last - sharp[0], sharp)
+                mask += (soft[1](times - first) - off[1](times - end)) * (first < min(until, last - soft[0]))
+            terms.append((whitening.taps(curve, fitted=not first_release), mask))
             since = until
 
         def product(a, b):
@@ -203,13 +220,14 @@ class Scene:
             NoiseCurve(self.psd.frequency_array, self.psd.psd_array)
         )
         times = np.arange(round(self.duration * self.rate)) / self.rate
-        mask = rising((times - 4.2) / 0.05) - rising(
-            (times - (end or self.duration) + 1 / self.rate + 0.2) / 0.05
-        )
+        (soft, sharp), last = ramps(4.0, self.low), (end or self.duration) - 1 / self.rate
+        # The ramp is soft where the filter still rings from a short gap.
+        off = soft if last < groups[-1][-1][1] + 4.4 else sharp
+        mask = soft[1](times - 4.2) - off[1](times - last + off[0])
         inside = [np.any([(times >= a) & (times < b) for a, b in group], axis=0) for group in groups]
         whiten = dense_whitener(taps, mask, map(np.flatnonzero, inside), self.rate, (self.low, self.high))
         kept = ~np.any(inside, axis=0)
-        start = opening(taps, self.rate, 0.05, 0.0, 4.2)
+        start = opening(taps, self.rate, 0.0, 4.2, sharp, soft)
         return lambda a, b: np.vdot(whiten(a * kept), whiten(b * kept)).real + start(a, b)
 
     def exact(self, signal, gap=None):

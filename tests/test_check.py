@@ -131,7 +131,6 @@ def test_with_gaps_and_drift_the_direct_sum_is_that_of_the_raw_strain(rotation, 
     assert not check_accuracy(scene.likelihood(ifo, accuracy=1e-2), samples).passed
 
 
-@pytest.mark.filterwarnings("ignore:The usable data")
 @pytest.mark.parametrize(
     ("rotation", "marginalised"), [(False, "time phase"), (True, "time distance calibration")]
 )

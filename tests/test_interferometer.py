@@ -205,7 +205,6 @@ def log_likelihood_ratio(kind, first, second):
     return SFTLikelihood(ifos, generator, priors=PAIR[0].priors()).log_likelihood_ratio(PAIR[0].truth)
 
 
-@pytest.mark.filterwarnings("ignore:The usable data")
 @pytest.mark.parametrize("kind", ["plain", "periodic", "gated"])
 def test_the_likelihood_does_not_depend_on_how_the_strain_was_sampled(kind):
     expected = log_likelihood_ratio(kind, {}, {})

@@ -23,8 +23,6 @@ from bilby_sft import SFTInterferometer, SFTLikelihood, paper
 from bilby_sft._bilby.detectors import data_of
 from bilby_sft._planning import cost
 
-pytestmark = pytest.mark.filterwarnings("ignore:The usable data")
-
 SCENE = Scene(approximant="IMRPhenomXAS", rotation=True)
 NOISE = SCENE.series(SCENE.noise(0))
 DAY = 86400.0

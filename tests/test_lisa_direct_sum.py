@@ -9,7 +9,7 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby_cython.geometry import get_polarization_tensor, greenwich_mean_sidereal_time
 from gwpy.timeseries import TimeSeries
-from recordings import dense_whitener, opening, rising
+from recordings import dense_whitener, opening, ramps
 from scipy.special import ndtr
 from workloads import Errors, Workload, trial_points, values_at
 
@@ -125,10 +125,12 @@ def whiten_gapped(gaps):
     The product of the first samples comes beside it.
     """
     whitening = Whitening.lasting(FILTER, RATE, *BAND)
-    taps, edge = whitening.taps(NoiseCurve(PSD.frequency_array, PSD.psd_array)), whitening.duration / 80
-    mask = rising((TIMES - whitening.duration) / edge - 4) - rising((TIMES - TIMES[-1]) / edge + 4)
+    taps, length = whitening.taps(NoiseCurve(PSD.frequency_array, PSD.psd_array)), whitening.duration
+    soft, sharp = ramps(length, BAND[0])
+    off = soft if TIMES[-1] < gaps[-1][1] + 1.1 * length else sharp
+    mask = soft[1](TIMES - length - soft[0]) - off[1](TIMES - TIMES[-1] + off[0])
     groups = [np.arange(*np.ceil(np.array(gap) * RATE).astype(int)) for gap in gaps]
-    start = opening(taps, RATE, edge, 0.0, whitening.duration + 4 * edge)
+    start = opening(taps, RATE, 0.0, length + soft[0], sharp, soft)
     return dense_whitener(taps, mask, groups, RATE, BAND), start
 
 

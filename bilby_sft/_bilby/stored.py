@@ -154,7 +154,7 @@ def _put_masked(data: GappedData, description: Description, arrays: Arrays) -> N
     arrays["filters"] = np.concatenate([known.response for known in data.filters])
     arrays["intervals"] = np.concatenate([known.intervals for known in data.filters])
     arrays["filter_sizes"] = np.array([[len(part) for part in known] for known in data.filters])
-    arrays["openings"] = np.array(data.openings, float)
+    arrays["openings"], arrays["sharp_edges"] = np.array(data.openings, float), np.array(data.sharp, float)
     arrays["bridges"] = np.reshape([[one.start, one.closes, rank] for one, rank in data.bridges], (-1, 3))
     for n, (gaps, _) in enumerate(data.bridges):
         arrays[f"bridge_{n}_gaps"], arrays[f"bridge_{n}_filter"] = np.array(gaps.holes, np.int64), gaps.taps
@@ -188,7 +188,11 @@ def _get_masked(description: Description, arrays: Arrays) -> GappedData:
     typical, bridges = arrays["typical_filter"], _get_bridges(whitening, arrays)
     openings = tuple(arrays.get("openings", np.zeros(0)).tolist())  # versions 1 and 2 have none
     _require(np.isin(openings, arrays["intervals"][:, 0]).all(), "openings")
-    return GappedData(whitening, retention, tuple(streams), tuple(filters), typical, power, bridges, openings)
+    sharp = tuple(arrays.get("sharp_edges", np.zeros(0)).tolist())  # nor has version 3
+    _require(np.isin(sharp, arrays["intervals"]).all(), "sharp_edges")
+    return GappedData(
+        whitening, retention, tuple(streams), tuple(filters), typical, power, bridges, openings, sharp
+    )
 
 
 def _get_bridges(whitening: Whitening, arrays: Arrays) -> tuple[Bridge, ...]:

@@ -19,7 +19,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 # Bytes before the HDF5 data, which the HDF5 library skips.
 HEADER_SIZE = 512
 

@@ -1,6 +1,6 @@
 """The overwhitened strain Σ Wᵀ g W d of `gapped`, computed block by block as the strain arrives.
 
-The mask g is a sum of pieces, and neighbouring pieces share an error-function edge that sums to one. The
+The mask g is a sum of pieces, and neighbouring pieces share a ramp that sums to one. The
 result is linear in g, so it does not depend on how the strain was cut into blocks. A whitener is immutable:
 a block that fails leaves it as it was.
 """
@@ -22,8 +22,9 @@ from .gapped import GappedData
 from .noise_models import Epoch, Noise
 from .octaves import RetentionRule
 from .openings import order_for, weighted_start
+from .ramps import Ramp
 from .time_series import TIME_RESOLUTION
-from .whitening import MASK_TAIL, NoiseCurve, Notches, Whitening
+from .whitening import NoiseCurve, Notches, Whitening
 
 # Samples whitened at once. More waste less on the overlap, and take more scratch memory.
 _BLOCK = 1 << 20
@@ -72,16 +73,18 @@ class BlockWhitener:
     notches: Notches
     runs: tuple[PendingRun, ...] = ()
     design: FilterDesign | None = None  # of the latest filter
-    # The first release's pickles go on masking every gap, and a filter's duration after it.
+    # The first release's pickles go on masking every gap and a filter's duration after it, with its filter
+    # and its soft ramps.
     bridging: bool = False
     opening: bool = False
+    sharp: bool = False
 
     @classmethod
     def empty(
         cls, whitening: Whitening, noise: Noise, notches: Notches, retention: RetentionRule | None
     ) -> BlockWhitener:
         data = GappedData(whitening, retention, empty_streams(whitening, retention))
-        return cls(data, noise, notches, bridging=True, opening=True)
+        return cls(data, noise, notches, bridging=True, opening=True, sharp=True)
 
     @property
     def block(self) -> int:
@@ -104,29 +107,38 @@ class BlockWhitener:
             runs = (*self.runs[:-1], bridged)
         else:
             # The filter's output is valid only once it no longer sees the gap.
-            settled = start + whitening.duration + MASK_TAIL * whitening.edge
+            settled = start + whitening.duration + whitening.soft.tail
             runs = (*self.runs, PendingRun(start, 0, samples, settled, opening=self.opening))
         return replace(self, runs=runs, noise=self.noise.seen(start, samples, continues)).advanced(False)
 
     def advanced(self, final: bool) -> BlockWhitener:
         """Whiten all strain whose PSD is known. With ``final``, estimate PSDs as if no more were to come."""
         whitening = self.data.whitening
-        rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
+        rate, tail = whitening.sampling_frequency, whitening.soft.tail
         whitener, waiting = self, []
         for run in self.runs:
             last, ended = self._end(run) - 1 / rate - tail, final or run.start != self.runs[-1].start
+            # A soft ramp fits up to ``last``. One that would lie later gives way to the run's closing ramp.
+            closes = self._end(run) - 1 / rate - self._ramp.tail if ended else last
             order = order_for(len(run.samples), whitening) if run.opening else None
             if order and (order == whitening.order or ended):
-                until = min(run.done, last)
-                if not (epoch := self.noise.at(until, final)):
+                if not (epoch := self.noise.at(min(run.done, last), final)):
                     waiting.append(run)
                     continue
-                whitener, run = whitener._open(run, until, epoch, order), run._replace(opening=False)
-            while run.done < last and (epoch := self.noise.at(run.done, final)):
-                until = min(last, epoch.end, run.done + 2 * self.block / rate)
+                if order == whitening.order:
+                    whitener = whitener._open(run, run.done, epoch, order)
+                else:
+                    whitener = whitener._sharp_at(closes)._open(run, closes, epoch, order)
+                    run = run._replace(done=max(run.done, self._end(run) + tail))
+                run = run._replace(opening=False)
+            while (due := run.done <= last and run.done < closes) and (
+                epoch := self.noise.at(run.done, final)
+            ):
+                until = min(epoch.end, run.done + 2 * self.block / rate)
                 opens, shuts = self._span(run, run.groups[0]) if run.groups else (math.inf, math.inf)
                 if run.done < opens - TIME_RESOLUTION:
-                    until = min(until, opens)
+                    until = min(until, opens) if min(until, opens) < last else closes
+                    whitener = whitener._sharp_at(until) if until > last else whitener
                     whitener, run = whitener._whiten(run, until, epoch), run._replace(done=until)
                 elif shuts <= last or ended:
                     # One filter serves the whole span. If the strain ends inside it, the rest is lost.
@@ -134,7 +146,7 @@ class BlockWhitener:
                     run = run._replace(done=shuts, groups=run.groups[1:])
                 else:
                     break
-            if run.done < last or run.start == self.runs[-1].start:  # the newest run may go on
+            if due or run.start == self.runs[-1].start:  # the newest run may go on
                 waiting.append(self._trimmed(run))
         noise = (
             self.noise.since(min(waiting[0].done, self._end(waiting[0]) - 2 * tail))
@@ -142,6 +154,15 @@ class BlockWhitener:
             else self.noise
         )
         return replace(whitener, runs=tuple(waiting), noise=noise)
+
+    @property
+    def _ramp(self) -> Ramp:
+        """That at each end of a run."""
+        return self.data.whitening.sharp if self.sharp else self.data.whitening.soft
+
+    def _sharp_at(self, time: float) -> BlockWhitener:
+        """Return the whitener with the ramp of a run's end at a time."""
+        return replace(self, data=replace(self.data, sharp=(*self.data.sharp, time))) if self.sharp else self
 
     def _bridged(self, start: float, samples: Float[np.ndarray, "sample"]) -> PendingRun | None:
         """Return the newest run with a gap and then these samples added, if that gap can be bridged."""
@@ -166,7 +187,7 @@ class BlockWhitener:
     def _span(self, run: PendingRun, holes: Holes) -> tuple[float, float]:
         """Return the edges of the piece of the mask that is level wherever the filter sees some gaps."""
         whitening = self.data.whitening
-        rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
+        rate, tail = whitening.sampling_frequency, whitening.soft.tail
         start, end = run.start + (holes[0][0] - 1) / rate, run.start + holes[-1][1] / rate
         return start - tail, end + whitening.duration + tail
 
@@ -176,7 +197,7 @@ class BlockWhitener:
     def _first_needed(self, run: PendingRun) -> int:
         """Return the index of the first sample that the rest of a run's output depends on."""
         whitening = self.data.whitening
-        opens = (run.done - MASK_TAIL * whitening.edge - run.start) * whitening.sampling_frequency
+        opens = (run.done - whitening.soft.tail - run.start) * whitening.sampling_frequency
         return max(math.floor(opens) - whitening.order - run.skipped, 0)
 
     def _trimmed(self, run: PendingRun) -> PendingRun:
@@ -190,7 +211,7 @@ class BlockWhitener:
         if self.design is not None and self.design.key == key:
             return self.design
         curve = epoch.curve()
-        taps = replace(whitening, order=order).taps(curve, self.notches)
+        taps = replace(whitening, order=order).taps(curve, self.notches, self.sharp)
         return FilterDesign(key, curve, taps, whitening.response(taps))
 
     def _block(self, samples: int) -> tuple[int, int]:
@@ -221,19 +242,20 @@ class BlockWhitener:
     def _open(self, run: PendingRun, until: float, epoch: Epoch, order: int) -> BlockWhitener:
         """Weight a run up to a time, with a filter that looks back no further than to its start."""
         whitening, design = self.data.whitening, self._designed(epoch, order)
-        rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
+        rate, tail = whitening.sampling_frequency, whitening.soft.tail
         samples = run.samples[: math.ceil((until + tail - run.start) * rate) + 1]
-        weighted, power = weighted_start(samples, design.taps, whitening, until - run.start)
+        opens, ramps = run.start + self._ramp.tail, (self._ramp, self.data.ramp(until))
+        weighted, power = weighted_start(samples, design.taps, whitening, until - run.start, ramps)
         pad, size = self._block(len(samples))
         spectrum = fft.rfft(np.concatenate([np.zeros(pad), weighted]), size) / rate
-        data = replace(self.data, openings=(*self.data.openings, run.start + tail))
+        data = replace(self.data, openings=(*self.data.openings, opens))
         block = Block(spectrum, run.start - pad / rate, size / rate, power)
-        return replace(self, data=data)._added(design, (run.start + tail, until), block)
+        return replace(self, data=data)._sharp_at(opens)._added(design, (opens, until), block)
 
     def _whiten(self, run: PendingRun, until: float, epoch: Epoch, holes: Holes = ()) -> BlockWhitener:
         """Whiten and gate the next piece of a run, up to a time, and add it to the decimated streams."""
         data, whitening = self.data, self.data.whitening
-        rate, tail = whitening.sampling_frequency, MASK_TAIL * whitening.edge
+        rate, tail = whitening.sampling_frequency, whitening.soft.tail
         design = self._designed(epoch, whitening.order)
         first = self._first_needed(run)
         samples = run.samples[first : math.ceil((until + tail - run.start) * rate) + 1 - run.skipped]
@@ -242,7 +264,7 @@ class BlockWhitener:
         gain = fft.rfft(design.taps, size)
         strain = fft.rfft(np.concatenate([np.zeros(pad), samples]), size)
         times = start + np.arange(size) / rate
-        mask = _rising(times, run.done, whitening) - _rising(times, until, whitening)
+        mask = data.ramp(run.done).step(times - run.done) - data.ramp(until).step(times - until)
         mask[: pad + whitening.order] = mask[pad + len(samples) :] = 0
 
         def weighted() -> tuple[np.ndarray, np.ndarray]:
@@ -265,10 +287,3 @@ class BlockWhitener:
             data = replace(data, bridges=(*data.bridges, bridge)) if bridge.rank else data
         block = Block(spectrum, start, size / rate, float(mask @ white**2) / (2 * rate))
         return replace(self, data=data)._added(design, (run.done, until), block)
-
-
-def _rising(times: Float[np.ndarray, "n"], middle: float, whitening: Whitening) -> Float[np.ndarray, "n"]:
-    near = slice(*np.searchsorted(times, middle + MASK_TAIL * whitening.edge * np.array([-1, 1])))
-    step = np.zeros(len(times))
-    step[near], step[near.stop :] = whitening.step(times[near] - middle), 1
-    return step

@@ -20,7 +20,8 @@ from jaxtyping import Complex, Float, Int
 from scipy import fft, linalg
 
 from .._sft.container import SFTs
-from .whitening import MASK_TAIL, Whitening
+from .ramps import MASK_TAIL
+from .whitening import Whitening
 
 Holes = tuple[tuple[int, int], ...]  # each gap's first sample, and the one after its last
 
@@ -44,7 +45,7 @@ class Gaps:
     taps: Float[np.ndarray, "tap"]
     start: float  # of the first, in s after the start of the data
     holes: Holes  # counted from there
-    closes: float  # when the mask goes off. It is on from before the first gap.
+    closes: float  # when the mask goes off, softly. It is on from before the first gap.
 
     @property
     def missing(self) -> Int[np.ndarray, "sample"]:
@@ -135,9 +136,11 @@ class _Grid:
         self.bins = band_bins(whitening, self._size)
         self.gain = fft.rfft(gaps.taps, self._size)[self.bins.start : self.bins.stop]
         # The whitened band is sampled fast enough for the mask's edge too.
-        count = fft.next_fast_len(len(self.bins) + math.ceil(MASK_TAIL * self.duration / whitening.edge / 2))
+        count = fft.next_fast_len(
+            len(self.bins) + math.ceil(MASK_TAIL * self.duration / whitening.soft.width / 2)
+        )
         times = self.start + np.arange(count) * (self.duration / count)
-        self.weights = (1 - whitening.step(times - gaps.closes)) * (self.duration / count)  # g dt
+        self.weights = (1 - whitening.soft.step(times - gaps.closes)) * (self.duration / count)  # g dt
         self._scale = np.sqrt(self.weights) * (count / self._size)
 
     def whitened(self, shapes: np.ndarray) -> Complex[np.ndarray, "shape time"]:

@@ -22,7 +22,8 @@ from . import wigner
 from .bridges import Bridge
 from .decimated import DecimatedStream, cut_streams
 from .octaves import RetentionRule
-from .whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .ramps import Ramp
+from .whitening import OVERSAMPLING, Edge, Whitening
 
 
 class Filter(NamedTuple):
@@ -30,15 +31,6 @@ class Filter(NamedTuple):
 
     response: Complex[np.ndarray, "frequency"]  # up to the highest frequency that is kept at those times
     intervals: tuple[tuple[float, float], ...]
-
-
-class Edge(NamedTuple):
-    """Where a filter's mask comes on or goes off."""
-
-    time: float
-    sign: int  # 1 where it comes on, and −1 where it goes off
-    whitening: Whitening
-    reversed: bool = False  # whether the filter looks ahead there, and not back
 
 
 @dataclass(frozen=True)
@@ -53,17 +45,24 @@ class GappedData:
     power: float = 0.0  # ⟨d|d⟩
     bridges: tuple[Bridge, ...] = ()  # what they hide is already out of the streams and ⟨d|d⟩
     openings: tuple[float, ...] = ()  # the starts of intervals at which the filter is reversed
+    sharp: tuple[float, ...] = ()  # the starts and ends of intervals whose ramp is sharp
+
+    def ramp(self, time: float) -> Ramp:
+        """Return the ramp of the mask's edge at a time."""
+        return self.whitening.sharp if time in self.sharp else self.whitening.soft
 
     @property
     def edges(self) -> dict[Edge, Complex[np.ndarray, "frequency"]]:
         """The edges of every filter's mask, with that filter. A change of filter is two edges."""
-        openings = set(self.openings)
-        return {
-            Edge(time, sign, self.whitening, sign > 0 and time in openings): response
-            for response, intervals in self.filters
-            for interval in intervals
+        return {edge: known.response for known in self.filters for edge in self.edges_of(known)}
+
+    def edges_of(self, known: Filter) -> list[Edge]:
+        """Return where a filter's mask comes on and goes off, in turn."""
+        return [
+            Edge(time, sign, self.whitening, self.ramp(time), sign > 0 and time in self.openings)
+            for interval in known.intervals
             for time, sign in zip(interval, (1, -1), strict=True)
-        }
+        ]
 
     def strain(self, band: Band, earliest: float, latest: float) -> SFTs:
         return self._stream(band, earliest, latest).transform(earliest, latest)
@@ -87,13 +86,12 @@ class GappedData:
         margin = wigner.margin(band, self.whitening)
         self._stream(band, times[0] - margin, times[-1] + margin)
         total = np.zeros((len(times), band.bins))
-        for response, intervals in self.filters:
-            span = intervals[0][0] - margin - self.whitening.duration, intervals[-1][1] + margin
+        for known in self.filters:
+            span = known.intervals[0][0] - margin - self.whitening.duration, known.intervals[-1][1] + margin
             rows = slice(*np.searchsorted(times, span))
             if rows.stop > rows.start:
-                total[rows] += wigner.slot_weights(
-                    response, intervals, self.openings, self.whitening, band, times[rows], (low, high)
-                )
+                edges = self.edges_of(known)
+                total[rows] += wigner.slot_weights(known.response, edges, band, times[rows], (low, high))
         return total
 
     def seen_from(self, time: float) -> GappedData:
@@ -122,7 +120,7 @@ class GappedData:
     def _stream(self, band: Band, earliest: float, latest: float) -> DecimatedStream:
         """Return the slowest stream that holds a band, if it has all that was recorded between two times."""
         stream = [stream for stream in self.streams if stream.top >= band.support[1]][-1]
-        tail, first = MASK_TAIL * self.whitening.edge, self.filters[0].intervals[0][0]
+        tail, first = self.whitening.soft.tail, self.filters[0].intervals[0][0]
         start = max(earliest, first - tail - (0.0 if first in self.openings else self.whitening.duration))
         end = min(latest, self.filters[-1].intervals[-1][1] + tail)
         stream.require(band, start, end, self.retention)

@@ -19,7 +19,6 @@ from .lazy_gwpy import Segment, SegmentList
 from .octaves import CHUNK
 from .openings import shortest_order
 from .time_series import TIME_RESOLUTION, Selection, span_of
-from .whitening import MASK_TAIL
 
 # Bytes kept per sample of a decimated stream: eight, and room for the filters of a running fit.
 _SAMPLE_BYTES = 9
@@ -38,7 +37,7 @@ class GrowingData:
     def __call__(self) -> GappedData:
         if not self.flushed.data.filters:
             whitening = self.whitener.data.whitening
-            needed = shortest_order(whitening) / whitening.sampling_frequency + 2 * MASK_TAIL * whitening.edge
+            needed = shortest_order(whitening) / whitening.sampling_frequency + 2 * whitening.soft.tail
             raise ValueError(
                 f"{self.name} has no stretch of strain longer than the {needed:.4g} s that its whitening "
                 "filter needs. Give more strain, check the segments, gates and quality flags, or leave the "

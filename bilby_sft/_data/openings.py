@@ -18,7 +18,8 @@ from jaxtyping import Float
 from scipy import fft
 
 from .._sft.band import TAIL, smooth_step
-from .whitening import MASK_TAIL, Whitening
+from .ramps import Ramp
+from .whitening import Whitening
 
 # A run that is shorter than the filter gets a filter of its own, in steps of this share of that one.
 _STEP = 1 / 16
@@ -35,7 +36,7 @@ def shortest_order(whitening: Whitening) -> int:
 
 def order_for(samples: int, whitening: Whitening) -> int | None:
     """Return how far the filter of a run of so many samples looks back, or None if the run is too short."""
-    room = samples - 1 - 2 * MASK_TAIL * whitening.edge * whitening.sampling_frequency
+    room = samples - 1 - 2 * whitening.soft.tail * whitening.sampling_frequency
     if room > whitening.order:
         return whitening.order
     order = _step(whitening) * math.floor(room / _step(whitening))
@@ -43,9 +44,16 @@ def order_for(samples: int, whitening: Whitening) -> int | None:
 
 
 def weighted_start(
-    samples: Float[np.ndarray, "sample"], taps: Float[np.ndarray, "tap"], whitening: Whitening, until: float
+    samples: Float[np.ndarray, "sample"],
+    taps: Float[np.ndarray, "tap"],
+    whitening: Whitening,
+    until: float,
+    ramps: tuple[Ramp, Ramp],
 ) -> tuple[Float[np.ndarray, "sample"], float]:
-    """Return K d and ⟨d|d⟩ for a run's first samples, if the mask goes off ``until`` s after the first."""
+    """Return K d and ⟨d|d⟩ for a run's first samples, if the mask goes off ``until`` s after the first.
+
+    It comes on along the first ramp, and goes off along the second.
+    """
     rate, order = whitening.sampling_frequency, whitening.order
     # Anything may stand before the run. A smooth continuation keeps the two terms, and their rounding, small.
     before = np.pad(samples, (order, 0), "reflect", reflect_type="odd")[:order]
@@ -54,8 +62,8 @@ def weighted_start(
     strain, gain = fft.rfft(np.concatenate([np.zeros(order), before, samples]), size), fft.rfft(taps, size)
     times = (np.arange(size) - 2 * order) / rate
     spectrum, power = np.zeros_like(strain), 0.0
-    for sign, response, edge in (1, gain, until), (-1, gain.conj(), MASK_TAIL * whitening.edge):
-        white, mask = fft.irfft(strain * response, size), sign * whitening.step(edge - times)
+    for sign, response, edge, ramp in (1, gain, until, ramps[1]), (-1, gain.conj(), ramps[0].tail, ramps[0]):
+        white, mask = fft.irfft(strain * response, size), sign * ramp.step(edge - times)
         spectrum += fft.rfft(mask * white) * response.conj()
         power += float(mask @ white**2) / (2 * rate)
     return fft.irfft(spectrum, size)[2 * order :][: len(samples)], power

@@ -2,7 +2,7 @@
 
 Its output at time t depends on the strain from t − duration to t and on nothing else. So it can run up to
 a gap or to the newest sample. After a long gap it starts again as `openings` describes. The mask g(t) is one
-where there is strain, and falls to zero along error functions.
+where there is strain, and falls to zero along `ramps`.
 """
 
 from __future__ import annotations
@@ -13,21 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import fft, ndimage, special
+from scipy import fft
 
-from .._sft.band import smooth_step
+from . import filter_design
+from .filter_design import OVERSAMPLING
+from .ramps import MASK_TAIL, Ramp
 
-# The filter's response is tabulated this many times finer than 1 / duration.
-OVERSAMPLING = 4
-# The mask's error-function edges are cut at this many σ.
-MASK_TAIL = 4.0
-# The Kaiser window's β. Larger lets less seismic noise leak into the band, and widens the band's edges.
-_BETA = 11.0
-# The filter's duration over the σ of the mask's edges. Sharper edges lose less data, but make ⟨h|h⟩ depend
-# more on how far a signal strays from its time–frequency track.
-_SHARPNESS = 80.0
-# The least gain, relative to the largest. It keeps the cepstrum's logarithm finite.
-_FLOOR = 1e-11
+# The filter's duration over the σ of the mask's soft ramps. Sharper ones would make ⟨h|h⟩ depend more on how
+# far a signal strays from its time–frequency track.
+_SOFTNESS = 80.0
+# A sharp ramp is at most this many times shorter. Set-up has to resolve the filter that finely in time.
+_SHARPEST = 5.0
 
 Notches = tuple[tuple[float, float], ...]  # ranges of frequency to leave out, Hz
 
@@ -69,42 +65,29 @@ class Whitening:
         return self.order / self.sampling_frequency
 
     @property
-    def edge(self) -> float:
-        """The σ of the mask's error-function edges, in seconds."""
-        return self.duration / _SHARPNESS
+    def soft(self) -> Ramp:
+        return Ramp(MASK_TAIL * self.duration / _SOFTNESS, False)
 
-    def step(self, times: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
-        """Return the mask's rising edge. It is exactly 0 or 1 beyond ``MASK_TAIL`` σ."""
-        cut = smooth_step(np.array(-MASK_TAIL))
-        return np.clip((smooth_step(times / self.edge) - cut) / (1 - 2 * cut), 0, 1)
+    @property
+    def sharp(self) -> Ramp:
+        return Ramp.sharpest(self.minimum_frequency, self.soft.tail / _SHARPEST, self.soft.tail)
 
-    def taps(self, curve: NoiseCurve, notches: Notches = ()) -> Float[np.ndarray, "tap"]:
+    def taps(self, curve: NoiseCurve, notches: Notches = (), fitted: bool = True) -> Float[np.ndarray, "tap"]:
         """Return the filter whose squared gain is 4 / S(f) in the band and zero in the notches.
 
-        It resolves about 4 / duration Hz, and loses that much beside each notch and each edge of the band.
+        It loses about 3 / duration Hz beside each notch and each edge of the band.
         """
-        size, half = OVERSAMPLING * self.order, self.order // 2
-        psd = self._cell_averages(curve, size)
-        usable, spacing = np.isfinite(psd), self.sampling_frequency / size
+        size = OVERSAMPLING * self.order
+        psd, spacing = self._cell_averages(curve, size), self.sampling_frequency / size
         for low, high in notches:
-            usable[round(low / spacing) : round(high / spacing) + 1] = False
-        # A line narrower than the filter resolves would pass it, so the PSD is smoothed first, by a Gaussian
-        # as wide as the Kaiser window's transform: σ = √β / (π duration).
-        sigma = OVERSAMPLING * math.sqrt(_BETA) / math.pi
-        sums = ndimage.gaussian_filter1d(np.where(usable, [psd, np.ones_like(psd)], 0), sigma, truncate=6)
-        # The window smears each edge over its main lobe, √(1 + β²/π²) / duration. Keep that in the band.
-        lobe = math.ceil(OVERSAMPLING * math.hypot(_BETA / math.pi, 1))
-        passed = ndimage.minimum_filter1d(usable, 2 * lobe + 1, mode="constant")
-        if not passed.any():
+            psd[round(low / spacing) : round(high / spacing) + 1] = np.inf
+        try:
+            return filter_design.fitted(psd) if fitted else filter_design.windowed(psd)
+        except filter_design.NothingPassed:
             raise ValueError(
                 f"The notches leave nothing of the band that a filter of {self.duration:g} s resolves. "
                 "Lengthen filter_duration, or remove notches."
-            )
-        gain = np.zeros(len(psd))
-        gain[passed] = 2 * np.sqrt(sums[1, passed] / sums[0, passed])
-        window = special.i0(_BETA * np.sqrt(1 - np.linspace(-1, 1, self.order + 1) ** 2)) - 1
-        symmetric = np.roll(fft.irfft(gain), half)[: self.order + 1] * window / window[half]
-        return _minimum_phase(symmetric, 2 * size)
+            ) from None
 
     def response(self, taps: Float[np.ndarray, "tap"]) -> Complex[np.ndarray, "frequency"]:
         """Return a filter's response, at steps of 1 / (OVERSAMPLING × duration) from zero to Nyquist."""
@@ -125,10 +108,11 @@ class Whitening:
         return psd
 
 
-def _minimum_phase(taps: Float[np.ndarray, "tap"], size: int) -> Float[np.ndarray, "tap"]:
-    """Return the filter of the same gain and length with the least delay, by folding the real cepstrum."""
-    gain = abs(fft.rfft(taps, size))
-    cepstrum = fft.irfft(np.log(np.hypot(gain, _FLOOR * gain.max())))
-    cepstrum[1 : size // 2] *= 2
-    cepstrum[size // 2 + 1 :] = 0
-    return fft.irfft(np.exp(fft.rfft(cepstrum)))[: len(taps)]
+class Edge(NamedTuple):
+    """Where a filter's mask comes on or goes off."""
+
+    time: float  # of the ramp's middle
+    sign: int  # 1 where it comes on, and −1 where it goes off
+    whitening: Whitening
+    ramp: Ramp
+    reversed: bool  # whether the filter looks ahead there, and not back

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -21,7 +21,7 @@ from scipy import fft, sparse
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from .._sft.band import BLEND, Band, smooth_step
-from .whitening import OVERSAMPLING, Whitening
+from .whitening import OVERSAMPLING, Edge, Whitening
 
 # The mask is low-passed before it is sampled at the slots: an error function with this middle and this σ,
 # in cycles per hop. The slots' Nyquist frequency is 0.5.
@@ -33,16 +33,19 @@ _LOW_PASS_HOPS = 10
 _TAIL = 4.5
 # Values of ν worked on at once, which bounds the scratch memory.
 _BATCH = 8
+# This share of the filter's duration from a signal, only ringing crosses an edge. That is so slow that a soft
+# ramp can stand for a sharp one, which needs the Wigner function at many more lags.
+_RINGING = 0.25
 
 
 def margin(band: Band, whitening: Whitening) -> float:
     """Return how far from a slot the mask can change its weights, beyond the filter's own length (s)."""
-    return _LOW_PASS_HOPS * band.hop + _TAIL * whitening.edge
+    return _LOW_PASS_HOPS * band.hop + _TAIL * whitening.soft.width
 
 
 def frequency_margin(whitening: Whitening) -> float:
     """Return how far outside a band the filter's response is read, in Hz."""
-    return _highest_shift(0.0, whitening) / 2 + 8 / whitening.duration
+    return _highest_shift(0.0, whitening.sharp.width, whitening) / 2 + 8 / whitening.duration
 
 
 def resampled(
@@ -67,78 +70,81 @@ def response_at(
 
 def slot_weights(
     response: Complex[np.ndarray, "frequency"],
-    intervals: Sequence[tuple[float, float]],
-    openings: Collection[float],
-    whitening: Whitening,
+    edges: Sequence[Edge],
     band: Band,
     times: Float[np.ndarray, "slot"],
     limits: tuple[float, float],
 ) -> Float[np.ndarray, "slot bin"]:
-    """Return Q on a band's bins and slots, for one filter and the intervals in which its mask is on.
-
-    The filter is reversed at those of their starts that are among the ``openings``.
-    """
-    length = whitening.duration
-    extent = margin(band, whitening)
+    """Return Q on a band's bins and slots, for one filter and the edges of its mask: on and off, in turn."""
+    whitening, intervals = edges[0].whitening, list(zip(edges[::2], edges[1::2], strict=True))
+    length, extent = whitening.duration, margin(band, whitening)
     if any(
-        start + length + extent < times[0] and times[-1] + length + extent < end for start, end in intervals
+        on.time + length + extent < times[0] and times[-1] + length + extent < off.time
+        for on, off in intervals
     ):
         return np.tile(_on_bins(response, whitening, band, limits, 0).real, (len(times), 1))
 
-    lags, kernel = _kernel(response, whitening, band, limits)
-    step, at = _step(band.hop, whitening.edge, extent), times[:, None] + lags
-    mask = np.zeros(at.shape)
-    for start, end in intervals:
-        rows = slice(*np.searchsorted(times, [start - extent - 2 * length, end + extent + length]))
-        seen = times[rows, None] - lags if start in openings else at[rows]
-        mask[rows] += step(seen - start) - step(at[rows] - end)
+    lags, kernel = _kernel(response, whitening, band, limits, min(_width(edge, times) for edge in edges))
+    mask = np.zeros((len(times), len(lags)))
+    for on, off in intervals:
+        rows = slice(*np.searchsorted(times, [on.time - extent - 2 * length, off.time + extent + length]))
+        for edge in on, off:
+            seen = times[rows, None] + (-lags if edge.reversed else lags)
+            mask[rows] += edge.sign * _step(band.hop, _width(edge, times), extent)(seen - edge.time)
     return mask @ kernel
 
 
 def remainder_weights(
     response: Complex[np.ndarray, "frequency"],
-    steps: tuple[tuple[float, float], tuple[float, float]],
-    reversed: bool,
-    whitening: Whitening,
+    edge: Edge,
+    soft: tuple[float, float],
     band: Band,
     times: Float[np.ndarray, "slot"],
     limits: tuple[float, float],
 ) -> Float[np.ndarray, "slot bin"]:
-    """Return Q for one rising edge less another, given the middle and the σ of each."""
-    middles, widths = np.transpose(steps)
-    length, extent = whitening.duration, _LOW_PASS_HOPS * band.hop + _TAIL * widths
-    direction = -1 if reversed else 1
+    """Return Q for an edge less a soft one, of which the middle and the σ are given."""
+    whitening, (middles, widths) = edge.whitening, np.transpose([(edge.time, _width(edge, times)), soft])
+    length = whitening.duration
+    extent = np.array([margin(band, whitening), _LOW_PASS_HOPS * band.hop + _TAIL * soft[1]])
+    direction = -1 if edge.reversed else 1
     centres = times + direction * length / 2  # of the mask that each slot sees
     rows = (centres > min(middles - extent) - length) & (centres < max(middles + extent) + length)
     total = np.zeros((len(times), band.bins))
-    if rows.any():
-        lags, kernel = _kernel(response, whitening, band, limits)
+    if rows.any() and len(response) > band.support[0] * OVERSAMPLING * length:
+        lags, kernel = _kernel(response, whitening, band, limits, widths[0])
         at = times[rows, None] + direction * lags
         first, second = (_step(band.hop, widths[n], extent[n])(at - middles[n]) for n in range(2))
-        total[rows] = (first - second) @ kernel
+        total[rows] = edge.sign * (first - second) @ kernel
     return total
 
 
+def _width(edge: Edge, times: Float[np.ndarray, "slot"]) -> float:
+    """Return the σ of the error function that stands for an edge's ramp at some slots."""
+    near = max(times[0] - edge.time, edge.time - times[-1]) < _RINGING * edge.whitening.duration
+    return (edge.ramp if near else edge.whitening.soft).width
+
+
 def _kernel(
-    response: Complex[np.ndarray, "frequency"], whitening: Whitening, band: Band, limits: tuple[float, float]
+    response: Complex[np.ndarray, "frequency"],
+    whitening: Whitening,
+    band: Band,
+    limits: tuple[float, float],
+    width: float,
 ) -> tuple[Float[np.ndarray, "lag"], Float[np.ndarray, "lag bin"]]:
-    """Return lags s, and the weights with which the mask at t + s sums to Q(t) on each bin."""
+    """Return lags s, and the weights with which a mask at t + s sums to Q(t), if its σ is ``width``."""
     length = whitening.duration
     # V lives on 0 ≤ s ≤ length. Its Fourier series of twice that period repeats it; `window` keeps one copy.
-    orders = math.ceil(2 * length * _highest_shift(band.hop, whitening))
+    orders = math.ceil(2 * length * _highest_shift(band.hop, width, whitening))
     lags = np.arange(-orders, 2 * orders + 1) * (length / orders)
     window = smooth_step((length - abs(lags - length / 2)) * (2 * _TAIL / length))
-    series = np.exp(1j * math.pi * np.outer(lags / length, np.arange(orders + 1)))
-    series[:, 1:-1] *= 2  # for the negative orders
-    kernel = (series @ _on_bins(response, whitening, band, limits, orders)).real
-    kernel *= window[:, None] / (2 * orders)
-    return lags, kernel
+    series = fft.irfft(_on_bins(response, whitening, band, limits, orders), 2 * orders, axis=0)
+    return lags, series.take(np.arange(-orders, 2 * orders + 1), axis=0, mode="wrap") * window[:, None]
 
 
-def _highest_shift(hop: float, whitening: Whitening) -> float:
+def _highest_shift(hop: float, width: float, whitening: Whitening) -> float:
     """Return the highest frequency in the low-passed mask times the window on its lags, in Hz."""
     slots = (_CUTOFF + _TAIL * _ROLL_OFF) / hop if hop else math.inf
-    return min(slots, _TAIL / (2 * math.pi * whitening.edge)) + _TAIL**2 / (math.pi * whitening.duration)
+    return min(slots, _TAIL / (2 * math.pi * width)) + _TAIL**2 / (math.pi * whitening.duration)
 
 
 def _on_bins(
@@ -184,7 +190,7 @@ def _to_bins(band: Band, first: int, size: int, period: float) -> sparse.csr_arr
     return sparse.csr_array((values[row, tap], (rows[row, tap], row)), shape=(band.bins, size))
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _step(hop: float, edge: float, extent: float) -> Callable[[np.ndarray], np.ndarray]:
     """Return the mask's rising edge, low-passed and divided by the B-spline's sinc^BLEND response."""
     size = 2048

@@ -19,7 +19,7 @@ from scipy.signal import fftconvolve
 from .._data.bridges import Bridge
 from .._data.gapped import Filter, GappedData
 from .._data.protocol import PeriodicData
-from .._data.whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .._data.whitening import OVERSAMPLING, Whitening
 from .._detectors.calibration import Curves
 from .._sft.band import TAIL, smooth_step
 from .._sft.container import SFTs
@@ -162,7 +162,7 @@ class GappedPeriod:
     def _pieces(self, series: np.ndarray, margin: float) -> Iterator[_Piece]:
         """Yield the terms of ⟨h|h⟩, for series that will be shifted by up to ``margin`` seconds."""
         whitening, period = self.data.whitening, self.period
-        reach, order = MASK_TAIL * whitening.edge + margin, whitening.order
+        reach, order = whitening.soft.tail + margin, whitening.order
 
         def samples_between(start: float, end: float) -> slice:
             ends = np.ceil((np.array([start, end]) - period.start) * period.rate)
@@ -195,16 +195,16 @@ class GappedPeriod:
                     yield _Piece(own, times, white, mask, _near(times, [time], reach), kernel)
 
     def _before(self, times: np.ndarray, edge: float, sign: int) -> np.ndarray:
-        return sign * self.data.whitening.step(edge - times)
+        return sign * self.data.ramp(edge).step(edge - times)
 
     def _mask(self, times: np.ndarray, epoch: Filter) -> np.ndarray:
-        whitening, mask = self.data.whitening, np.zeros(len(times))
-        tail = MASK_TAIL * whitening.edge
+        mask = np.zeros(len(times))
         for start, end in epoch.intervals:
             mask[slice(*np.searchsorted(times, [start, end]))] += 1
             for edge, sign in (start, 1), (end, -1):
-                near = slice(*np.searchsorted(times, [edge - tail, edge + tail]))
-                mask[near] += sign * (whitening.step(times[near] - edge) - (times[near] >= edge))
+                ramp = self.data.ramp(edge)
+                near = slice(*np.searchsorted(times, [edge - ramp.tail, edge + ramp.tail]))
+                mask[near] += sign * (ramp.step(times[near] - edge) - (times[near] >= edge))
         return mask
 
 

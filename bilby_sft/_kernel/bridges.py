@@ -29,7 +29,8 @@ def hidden(bridges: Bridges, detector: int, signal: Pair, times: Float[Array, "h
     for table in bridges.tables:
         if table.detector == detector:
             terms = _terms(table, signal, times)
-            shapes = _shapes(table, terms, None)
+            alone = bridges.turns is None and curves is None  # then XLA drops the terms from a call
+            shapes = _shapes_alone(table, signal, times) if alone else _shapes(table, terms, None)
             if bridges.turns is not None:
                 totals += _shifted(table, terms, bridges.turns, curves)
             else:
@@ -53,6 +54,22 @@ def _shapes(table: BridgeTable, terms: list[Pair], factor: Pair | None) -> Pair:
         part.sum(0) if factor is None else _product(factor[block.bins], part)
         for block, part in zip(table.blocks, terms, strict=True)
     ]
+    return _mixed(table, sums)
+
+
+def _shapes_alone(table: BridgeTable, signal: Pair, times: Float[Array, "harmonic bin"]) -> Pair:
+    """Return the template's ⟨u_k|h⟩ by matrix products, which is twice as fast as summing its terms."""
+    sums = []
+    for block in table.blocks:
+        rows, own = block.table.read_rows(times[:, block.bins]), signal[:, block.bins]
+        (a, b), (c, d) = (
+            jnp.split(part.ravel() @ rows.reshape(-1, rows.shape[-1]), 2) for part in (own.real, own.imag)
+        )
+        sums.append(Pair(a - d, b + c))
+    return _mixed(table, sums)
+
+
+def _mixed(table: BridgeTable, sums: list[Pair]) -> Pair:
     return _product(table.mixing, jax.tree.map(lambda *parts: jnp.concatenate(parts), *sums))
 
 

@@ -62,8 +62,10 @@ def _whitened(
         bins, first = slice(first, first + edge.bins), first + edge.bins
         if detector in edge.detectors:
             # The samples are periodic, so what passes long before or after the edge is faded out.
+            # XLA's erf is vectorised only in single precision. It is exactly one where the template counts.
             rising, falling = (
-                erf((times[:, bins] - mid) / (width * math.sqrt(2))) for mid, width in edge.taper
+                erf(((times[:, bins] - mid) / (width * math.sqrt(2))).astype(jnp.float32)).astype(float)
+                for mid, width in edge.taper
             )
             kept, response = stored((rising - falling) / 2), edge.responses[edge.detectors.index(detector)]
             yield edge, bins, stored((signal[:, bins] * kept).sum(0) * response)

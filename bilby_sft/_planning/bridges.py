@@ -48,7 +48,7 @@ class BridgePlan(NamedTuple):
         (gaps, rank), rows = self.bridge, [float(reach.counts.sum()) for reach in self.reaches]
         band = gaps.whitening.maximum_frequency - gaps.whitening.minimum_frequency
         spectra = rank * band * (np.ptp(gaps.reach) + gaps.whitening.duration)
-        return 8 * self.values, 32 * spectra + 8 * rank * max(rows)
+        return 8 * self.values, 32 * spectra + 8 * rank * (sum(rows) + max(rows))
 
 
 def plan_bridges(

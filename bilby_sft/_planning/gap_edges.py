@@ -9,7 +9,6 @@ samples of the whitened template, made from evenly spaced bins of its own.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -17,37 +16,38 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._data import wigner
-from .._data.gapped import Edge, GappedData
-from .._data.whitening import MASK_TAIL, OVERSAMPLING, Whitening
+from .._data.gapped import GappedData
+from .._data.whitening import OVERSAMPLING, Edge, Whitening
 from .._log import logger
 from .._sft.band import Band, smooth_step
 from .envelope import Avoided, Envelope
 from .request import Request
 
-# From this accuracy upwards the uncorrected error in ⟨h|h⟩ is within the accuracy, so no edge is corrected.
-_UNCORRECTED = 1e-2
 # An edge is near the merger if frequency × time to the merger is below this. Earlier ones cost 2e-5 of ⟨h|h⟩.
 _NEAR_CYCLES = 2000.0
-# The filter rings after the signal, so an edge still counts this many hops, or sharp edges' widths, after it.
+# The filter rings after the signal, so an edge still counts this many hops, or soft ramps' widths, after it.
 _AFTER_HOPS, _AFTER_EDGES = 6.0, 16.0
 # A gap that starts after the signal cuts only that ringing. Past the hops and these widths it is under 1e-5.
 _AFTER_CLOSING_EDGES = 3.0
 # A step in the PSD errs like a gap's edge times its relative size. Smaller ones than this are left alone.
 _STEP = 0.03
-# The soft edge's least width, in sharp edges' widths and in hops. Softer is more accurate, with more bins.
+# The soft edge's least width, in soft ramps' widths and in hops. Softer is more accurate, with more bins.
 _SOFT_EDGES, _SOFT_HOPS = 8.0, 2.0
 # The soft edge is kept this many of its widths from the prior's mergers, if they span under 2 × that.
 _CLEAR = 2.5
 # Sidebands and harmonics cross an edge at several times. So their soft edge goes after the mergers, if that
 # is within this many of its widths. Where it is not, a precessing model's edge is this much softer.
 _FARTHEST, _PRECESSING_SOFTNESS = 25.0, 3.0
-# The correction stops at f = this / (sharp edge's width), fading over that share of f. Above, the hops are
-# short enough for the tables to follow the sharp edge.
+# The correction stops at f = this / (the ramp's width), fading over that share of f. Above, the hops are
+# short enough for the tables to follow the ramp. It stops sooner if no track is near the edge by then.
 _TOP_CYCLES, _TOP_FADE = 30.0, 0.03
 # The template's taper is followed for this many widths either side of its middle. δg is small beyond.
 _TAPER = 2.5
 # Gaussian tails are cut at this many widths.
 _TAIL = 4.5
+# Steps between time shifts: per width of a ramp that cuts the mergers, per distance of one that does not,
+# and per cycle of the lowest frequency, at which harmonics beat. A cubic spline then errs by 2e-5.
+_STEPS_PER_WIDTH, _STEPS_PER_DISTANCE, _STEPS_PER_CYCLE = 6, 30, 12
 # Bounds on the time to compile and on the time of a call.
 _MOST_EDGES, _MOST_BINS = 16, 131072
 
@@ -64,20 +64,20 @@ class EdgePlan:
     taper: tuple[tuple[float, float], ...]  # when and over what width the template fades in, and then out
     period: float  # s
     bins: range
+    top: float  # Hz by which the correction has faded out
 
     @property
     def frequencies(self) -> Float[np.ndarray, "bin"]:
         return np.array(self.bins) / self.period
 
     @property
-    def side(self) -> int:
-        """√(samples per period). The samples must resolve both the template and the sharp edge."""
-        extra = _TAIL * self.period / (math.tau * self.edge.whitening.edge)
-        return math.ceil(math.sqrt(len(self.bins) + extra))
+    def samples(self) -> int:
+        """The fewest in a period that resolve both the template and the ramp."""
+        return len(self.bins) + math.ceil(_TAIL * self.period / (math.tau * self.edge.ramp.width))
 
     def size(self, nodes: int) -> float:
         """Return a bound on the correction's size in bytes."""
-        return 8.0 * self.side**2 * (nodes + 2 * len(self.responses) + 10)
+        return 8.0 * self.samples * (nodes + 2 * len(self.responses) + 10)
 
     def weights(
         self, detector: int, band: Band, slots: range, limits: tuple[float, float]
@@ -85,20 +85,17 @@ class EdgePlan:
         """Return the part of a detector's weights in time that the correction takes over."""
         if detector not in self.responses:
             return 0.0
-        (time, sign, whitening, reverse), times = self.edge, np.array(slots) * band.hop
-        steps = (time, whitening.edge), (self.middle, self.soft)
-        return sign * wigner.remainder_weights(
-            self.faded_response(detector), steps, reverse, whitening, band, times, limits
-        )
+        soft, times = (self.middle, self.soft), np.array(slots) * band.hop
+        return wigner.remainder_weights(self.faded_response(detector), self.edge, soft, band, times, limits)
 
     def faded_response(self, detector: int) -> Complex[np.ndarray, "frequency"]:
         """Return a filter, faded out where the correction or the stored response ends inside the band."""
         response, whitening = self.responses[detector], self.edge.whitening
         frequencies = np.arange(len(response)) / (OVERSAMPLING * whitening.duration)
-        top = min(_TOP_CYCLES / whitening.edge, frequencies[-1])
+        top = min(self.top, frequencies[-1])
         if top >= whitening.maximum_frequency * (1 - 1e-9):
             return response
-        return response * smooth_step((1 - frequencies / top) / _TOP_FADE - _TAIL)
+        return (response * smooth_step((1 - frequencies / top) / _TOP_FADE - _TAIL))[frequencies <= top]
 
 
 def plan_gap_edges(
@@ -121,15 +118,6 @@ def plan_gap_edges(
     precessing = request.waveform.precessing
     near = [bounds.plan(edge, responses, harmonics, precessing) for edge, responses in shared.items()]
     near = sorted((plan for plan in near if plan.bins), key=lambda plan: -plan.edge.time)
-    if near and request.accuracy >= _UNCORRECTED:
-        warnings.warn(
-            f"The usable data starts or stops, or its PSD steps, {near[0].edge.time:.6g} s after start_time, "
-            "where templates in the prior are merging or close to it. ⟨h|h⟩ can be off by 1e-02 of its value "
-            "without gaps, and a loud template that a gap hides can make a false peak, because accuracy is "
-            f"{request.accuracy:g}. Lower it. See docs/long-signals.md.",
-            stacklevel=2,
-        )
-        return (), ()
     count = int((np.cumsum([len(plan.bins) for plan in near[:_MOST_EDGES]]) <= _MOST_BINS).sum())
     if count == len(near) or request.timing_margin:  # a caller that shifts templates has no direct sum
         return tuple(near), ()
@@ -143,9 +131,15 @@ def plan_gap_edges(
     return tuple(near[:count]), tuple(bounds.avoided(plan.edge) for plan in near[count:])
 
 
-def edge_spacing(whitening: Whitening) -> float:
-    """Return the widest step at which a cubic spline follows a sharp edge to 2e-5, in seconds."""
-    return whitening.edge / 6
+def edge_spacing(edge: Edge, distance: float = 0.0) -> float:
+    """Return the widest step between shifts, in s, for mergers that stay at some distance from an edge."""
+    whitening = edge.whitening
+    widest = min(
+        whitening.soft.width / _STEPS_PER_WIDTH, 1 / (_STEPS_PER_CYCLE * whitening.minimum_frequency)
+    )
+    return max(
+        edge.ramp.width / _STEPS_PER_WIDTH, min((distance - edge.ramp.tail) / _STEPS_PER_DISTANCE, widest)
+    )
 
 
 class _TrackBounds:
@@ -164,7 +158,7 @@ class _TrackBounds:
         return int(np.argmax(self.latest >= min(since, self.latest.max())))
 
     def is_near_merger(self, edge: Edge) -> bool:
-        hops, width = _AFTER_HOPS * self.hop, edge.whitening.edge
+        hops, width = _AFTER_HOPS * self.hop, edge.whitening.soft.width
         after = (
             hops + _AFTER_CLOSING_EDGES * width if edge.sign < 0 else np.maximum(hops, _AFTER_EDGES * width)
         )
@@ -177,14 +171,14 @@ class _TrackBounds:
     def avoided(self, edge: Edge) -> Avoided:
         """Return where no track may pass, if an edge has no correction."""
         late = self.grid * (self.mergers[1] - self.latest) < _NEAR_CYCLES
-        reach = _AFTER_EDGES * edge.whitening.edge
+        reach = _AFTER_EDGES * edge.whitening.soft.width
         return Avoided(edge.time - reach, edge.time + reach, self.grid[late][0] if not late[0] else 0.0)
 
     def plan(
         self, edge: Edge, responses: Mapping[int, np.ndarray], harmonics: bool, precessing: bool
     ) -> EdgePlan:
-        time, sign, whitening, reverse = edge
-        soft = _SOFT_EDGES * whitening.edge
+        time, sign, whitening, ramp, reverse = edge
+        soft = _SOFT_EDGES * whitening.soft.width
         soft = max(soft, _SOFT_HOPS * self.hop[self.lowest(min(time, self.mergers[1]) - soft) :].max())
         # Harmonics overlap in the merger, which the weights follow only where the soft mask is level.
         middle, before, after = time, self.mergers[0] - _CLEAR * soft, self.mergers[1] + _CLEAR * soft
@@ -195,9 +189,12 @@ class _TrackBounds:
         elif before < time < after < before + 4 * _CLEAR * soft:
             # Of the two ways, take the one that leaves the mergers masked: δg then adds to ⟨h|h⟩,
             # where the other way would subtract one large term from another.
-            middle = after if time > self.mergers[0 if sign > 0 else 1] else before
-        tail = MASK_TAIL * whitening.edge
-        span = min(time - tail, middle - _TAIL * soft), max(time + tail, middle + _TAIL * soft)
+            middle = after if reverse or time > self.mergers[0 if sign > 0 else 1] else before
+        span = min(time - ramp.tail, middle - _TAIL * soft), max(time + ramp.tail, middle + _TAIL * soft)
+        top = self._top(edge, harmonics or precessing)
+        if reverse:  # that filter rings only before a signal, but for its fade
+            silent = self.latest.max() + self._fade(self.mergers[0])[1] + _TAIL / (math.tau * _TOP_FADE * top)
+            span = span[0], min(span[1], max(silent, time + ramp.tail))
 
         # The filter carries the template to δg from these times.
         first, last = span[0] - whitening.duration * (not reverse), span[1] + whitening.duration * reverse
@@ -206,10 +203,23 @@ class _TrackBounds:
         start, end = first - before, last + after
         low = self.grid[max(self.lowest(start - _TAIL * rise) - 1, 0)]
         high = self.grid.take(np.flatnonzero(self.earliest <= end + _TAIL * fall)[-1] + 1, mode="clip")
-        high = min(high, _TOP_CYCLES / whitening.edge)
+        high = min(high, top)
         period = last + before - start  # the taper's rise wraps round to the end, and needs its room there
         bins = range(math.ceil(low * period), math.floor(high * period) + 1)
-        return EdgePlan(edge, responses, middle, soft, span, ((start, rise), (end, fall)), period, bins)
+        return EdgePlan(edge, responses, middle, soft, span, ((start, rise), (end, fall)), period, bins, top)
+
+    def _top(self, edge: Edge, overlapping: bool) -> float:
+        """Return the frequency by which an edge's correction has faded out, in Hz."""
+        whitening, width = edge.whitening, edge.ramp.width
+        met = np.flatnonzero(self.earliest - _AFTER_HOPS * self.hop - _TAIL * width < edge.time)
+        # A reversed filter's lines ring back to the edge. The ramp passes their slow beats with a chirp.
+        flat = (
+            self.grid.take(met.max(initial=0) + 1, mode="clip")
+            + 2 * whitening.minimum_frequency * edge.reversed
+        )
+        # Harmonics and sidebands overlap in the merger, and the weights cannot follow that through a fade.
+        least = _TOP_CYCLES / whitening.soft.width if overlapping else 0.0
+        return min(max(flat / (1 - 2 * _TAIL * _TOP_FADE), least), _TOP_CYCLES / width)
 
     def _fade(self, since: float) -> tuple[float, float]:
         """Return the width of a taper's side for the tracks after a time, and the room that it needs (s)."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -38,14 +38,17 @@ def make_plan(request: Request) -> Plan:
     edges, avoided = plan_gap_edges(request, gapped, envelope, plan.bands, plan.longest_lag is not None)
     if edges or avoided:
         plan = replace(plan, gap_edges=edges, avoided=plan.avoided + avoided)
-        spacing = min(edge_spacing(data.whitening) for data in gapped.values())
-        count = max(count, 2, math.ceil(shift / spacing)) if shift else 0
-        if request.timing_margin:
-            # ⟨h|h⟩ changes with the shift on the scale of the nearest edge's distance from the mergers.
-            shift, times = request.timing_margin + delay, np.array([one.edge.time for one in edges])
-            first, last = request.mergers
-            distance = np.maximum(first - times, times - last).min() - request.timing_margin
-            count = max(2, math.ceil(shift / max(2 * spacing, distance / 20)))
+        (first, last), margin = request.mergers, request.timing_margin
+        # ⟨h|h⟩ changes with the shift on the scale of an edge's distance from the mergers.
+        distances = {one.edge: max(first - one.edge.time, one.edge.time - last) - margin for one in edges}
+        if margin:
+            shift = margin + delay
+            spacing = min(max(2 * edge_spacing(edge), far / 20) for edge, far in distances.items())
+            count = max(2, math.ceil(shift / spacing))
+        elif shift:
+            spacings = [edge_spacing(edge, far - delay) for edge, far in distances.items()]
+            spacing = min(spacings + [_finest_spacing(gapped.values())] * bool(avoided))
+            count = max(count, 2, math.ceil(shift / spacing))
     if edges or avoided or plan.bridges:
         check_cost(request, plan, 2 * count + 1)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1))
@@ -59,10 +62,15 @@ def plan_without_track(request: Request) -> Plan:
     plan, shift = _plan_bands(request)[0], request.largest_shift
     gapped = [cast(GappedData, detector.data()) for detector in request.detectors if detector.gapped]
     # Such a signal may be anywhere, so any edge of the mask may cut it.
-    count = max(math.ceil(shift / edge_spacing(data.whitening)) for data in gapped) if gapped else 0
+    count = math.ceil(shift / _finest_spacing(gapped))
     count = max(count, 2) if count else 0
     check_cost(request, plan, 2 * count + 1 if gapped else 0)
     return replace(plan, shift_nodes=np.linspace(-shift, shift, 2 * count + 1)) if gapped else plan
+
+
+def _finest_spacing(gapped: Iterable[GappedData]) -> float:
+    """Return the step between shifts that serves a merger at any edge of the masks, in s."""
+    return min((edge_spacing(edge) for data in gapped for edge in data.edges), default=math.inf)
 
 
 def _with_bridges(request: Request, plan: Plan, gapped: Mapping[int, GappedData], delay: float) -> Plan:

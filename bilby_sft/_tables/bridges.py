@@ -1,12 +1,13 @@
 """The SFTs of a bridged gap's overwhitened shapes u_k. The gap hides Σ |⟨u_k|h⟩|² of ⟨h|h⟩.
 
-Each is read along a template's track as the data is. In one band the prior's tracks see only a few
-combinations of the shapes, so only those are kept.
+Each is read along a template's track as the data is. The prior's tracks see only some combinations of the
+shapes, and in one band they see fewer still, so only those are kept.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -26,6 +27,9 @@ from .table import Extent, Table
 
 # The most that the dropped combinations could add to a ⟨u_k|h⟩, over ρ and `accuracy`. A chirp gets far less.
 _DROPPED = 10.0
+# The most that those which every band drops could hide of ρ², over `accuracy`. They are orthogonal to all
+# that is kept, so they err only at second order.
+_UNSEEN = 1.0
 # Shapes transformed at once, and the random rows with which the search for combinations starts.
 _BATCH = 64
 
@@ -97,23 +101,29 @@ def _table(
 ) -> BridgeTable | None:
     shapes, firsts = bridge.bridge.overwhitened(), np.cumsum([0, *(band.bins for band in plan.bands)])
     spare = shapes.duration - float(np.ptp(bridge.bridge.gaps.reach))
-    blocks, mixings = [], []
+    seen = []
     for reach in bridge.reaches:
         band = plan.bands[reach.band]
         weight = abs(weights[firsts[reach.band] : firsts[reach.band + 1]]).mean()
-        if band.support[0] >= shapes.frequencies[-1] or band.support[1] <= shapes.frequencies[0]:
-            continue
-        rows = _rows(shapes, spare, band, reach, plan.limits)
-        rows *= 1 / (scale * band.duration)
-        # A template reads one slot in each bin. Most slots of a wide prior are far from the gap, and empty.
-        slots = min(reach.counts.mean(), 2 * band.hops)
-        kept = _combinations(rows, _DROPPED * accuracy * math.sqrt(weight * slots))
+        if weight and band.support[0] < shapes.frequencies[-1] and band.support[1] > shapes.frequencies[0]:
+            # A template reads one slot in each bin. Most slots of a wide prior are far off, and empty.
+            unit = math.sqrt(weight * min(reach.counts.mean(), 2 * band.hops))
+            rows = _rows(shapes, spare, band, reach, plan.limits)
+            rows *= 1 / (scale * band.duration * unit)  # their norm now bounds |⟨u_k|h⟩| / ρ
+            seen.append((reach, unit, rows))
+    if not seen:
+        return None
+    shared = _combinations([rows for *_, rows in seen], lambda squares: squares > _UNSEEN * accuracy)
+    if not len(shared):
+        return None
+    blocks, mixings = [], []
+    for reach, unit, whole in seen:
+        band, rows = plan.bands[reach.band], whole @ shared.conj().T
+        kept = _combinations([rows], lambda squares: np.cumsum(squares[::-1]) > (_DROPPED * accuracy) ** 2)
         if len(kept):
             part = replace(band, first_bin=band.first_bin + reach.bins.start, bins=len(reach.counts))
-            table, values = (
-                Table.empty(Extent((part,), reach.first, reach.counts), 2 * len(kept)),
-                rows @ kept.conj().T,
-            )
+            table = Table.empty(Extent((part,), reach.first, reach.counts), 2 * len(kept))
+            values = rows @ (unit * kept.conj().T)
             table.values[:, : len(kept)], table.values[:, len(kept) :] = values.real, -values.imag
             blocks.append(Block(table, int(firsts[reach.band]) + reach.bins.start))
             mixings.append(kept.conj())
@@ -158,18 +168,21 @@ def _lengthened(spectra: SFTs, added: float, low: float, high: float) -> SFTs:
 
 
 def _combinations(
-    rows: Complex[np.ndarray, "row shape"], tolerance: float
+    parts: list[Complex[np.ndarray, "row shape"]], needed: Callable[[np.ndarray], np.ndarray]
 ) -> Complex[np.ndarray, "kept shape"]:
-    """Return orthonormal rows that span these but for a remainder whose Frobenius norm is the tolerance.
+    """Return these rows' leading singular vectors: as many as are ``needed``, given the squared values.
 
     They are found from random sums of the rows (Halko, Martinsson & Tropp, arXiv:0909.4061).
     """
-    rng, sketch = np.random.default_rng(0), np.zeros((0, rows.shape[1]), complex)
+    rng, sketch = np.random.default_rng(0), np.zeros((0, parts[0].shape[1]), complex)
     while True:
-        random = rng.standard_normal((max(len(sketch), _BATCH), len(rows)), np.float32)
-        sketch = np.vstack([sketch, (random @ rows.view(np.float32)).view(np.complex64)])
+        count = max(len(sketch), _BATCH)
+        sums = sum(
+            rng.standard_normal((count, len(rows)), np.float32) @ rows.view(np.float32) for rows in parts
+        )
+        sketch = np.vstack([sketch, np.asarray(sums).view(np.complex64)])
         _, sizes, vectors = linalg.svd(sketch, full_matrices=False)
-        count = int(np.sum(np.cumsum(sizes[::-1] ** 2) > len(sketch) * tolerance**2))
+        count = int(np.sum(needed(sizes**2 / len(sketch))))
         if len(sketch) >= 1.5 * count + 8:
             return vectors[:count].astype(np.complex64)
 

@@ -71,12 +71,16 @@ class EdgeCorrection:
 
     @classmethod
     def of(cls, plan: EdgePlan, nodes: Float[np.ndarray, "node"]) -> EdgeCorrection:
-        (time, sign, whitening, reverse), side = plan.edge, plan.side
+        time, sign, whitening, ramp, reverse = plan.edge
         start, end = plan.span[0] - nodes[-1], plan.span[1] + nodes[-1]
-        samples = side * min(math.ceil((end - start) / plan.period * side), side)
-        order = np.arange(samples).reshape(-1, side).T.ravel()  # that of `FourierTransform.on_grid`
-        times = start + order * (plan.period / side**2) + nodes[:, None]
-        remainder = sign * (whitening.step(times - time) - smooth_step((times - plan.middle) / plan.soft))
+        share = min((end - start) / plan.period, 1.0)
+        rows = math.ceil(math.sqrt(share / len(plan.bins)) * plan.samples)  # for the fewest products
+        radix = math.ceil(plan.samples / rows)
+        size, samples = rows * radix, rows * math.ceil(share * radix)
+        order = np.arange(samples).reshape(-1, rows).T.ravel()  # that of `FourierTransform.on_grid`
+        times = start + order * (plan.period / size) + nodes[:, None]
+        remainder = sign * (ramp.step(times - time) - smooth_step((times - plan.middle) / plan.soft))
+        remainder[:, order > share * size] = 0
         responses = [
             wigner.response_at(plan.faded_response(n), whitening, plan.frequencies) for n in plan.responses
         ]
@@ -86,7 +90,7 @@ class EdgeCorrection:
         return cls(
             np.array(plan.taper),
             Pair(shifted.real.copy(), shifted.imag.copy()),
-            FourierTransform.of(side**2, side, inputs=len(plan.frequencies), outputs=samples, sign=1),
-            remainder / (plan.period * side**2),
+            FourierTransform.of(size, radix, inputs=len(plan.frequencies), outputs=samples, sign=1),
+            remainder / (plan.period * size),
             tuple(plan.responses),
         )

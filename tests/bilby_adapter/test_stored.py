@@ -50,7 +50,7 @@ def test_a_loaded_interferometer_gives_the_same_likelihood(periodic, cut):
 
 
 def test_the_version_1_fixture_still_gives_the_direct_sum():
-    strain, signal, product = small_strain(), SMALL.signal(), SMALL.direct(SMALL_GAPS, opened=False)
+    strain, signal, product = small_strain(), SMALL.signal(), SMALL.direct(SMALL_GAPS, first_release=True)
     likelihood = SMALL.likelihood(SFTInterferometer.load(FIXTURE))
     expected = product(strain, signal) - product(signal, signal) / 2
     assert expected > 30
@@ -83,7 +83,7 @@ def test_geometry_switches_and_calibration_are_kept(model):
         (lambda data: data[:30], "truncated"),
         (lambda data: b"", "truncated"),
         (lambda data: data + b"\0", "altered"),
-        (lambda data: data.replace(b"version 1", b"version 4", 1), "Upgrade"),
+        (lambda data: data.replace(b"version 1", b"version 5", 1), "Upgrade"),
         (lambda data: data[archive.HEADER_SIZE :], "not written by"),
     ],
 )

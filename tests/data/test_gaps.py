@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -112,7 +113,9 @@ def snr_variance(scene, interferometer, first, last):
     """Return the variance of ⟨n|h⟩/√⟨h|h⟩ over mergers that are far enough apart to be independent."""
     priors = scene.priors()
     priors["geocent_time"].minimum, priors["geocent_time"].maximum = scene.start + first, scene.start + last
-    likelihood = scene.likelihood(interferometer, priors=priors, accuracy=1e-2)  # no edge is summed directly
+    # So many edges would have templates summed directly. Their corrections are too small to matter here.
+    with mock.patch("bilby_sft._planning.planner.plan_gap_edges", return_value=((), ())):
+        likelihood = scene.likelihood(interferometer, priors=priors, accuracy=1e-2)
     values = []
     for time in np.arange(first, last, (last - first) / 3000):
         overlap, power = products(likelihood, {**scene.truth, "geocent_time": scene.start + time})
@@ -122,7 +125,6 @@ def snr_variance(scene, interferometer, first, last):
     return np.mean(squares[heard] / powers[heard])
 
 
-@pytest.mark.filterwarnings("ignore:The usable data")
 @pytest.mark.parametrize("estimated", [False, True])
 def test_snr_has_unit_variance_with_gaps_and_noise_that_drifts_fourfold(estimated):
     scene = Scene(duration=1024.0, rate=512.0, high=200.0)

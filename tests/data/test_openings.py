@@ -7,7 +7,7 @@ import bilby
 import numpy as np
 import pytest
 from gwpy.spectrogram import Spectrogram
-from recordings import Scene, open_data, products, rising
+from recordings import Scene, open_data, products, ramps
 from scipy import linalg, signal
 
 from bilby_sft import SFTInterferometer
@@ -38,19 +38,22 @@ def summed(ifo, template=SIGNAL):
     return np.array([overlap, data.power(spectrum, np.zeros(1), False)[1][0], data.data.power])
 
 
-def test_the_weights_are_the_inverse_covariance_of_the_samples_that_there_are():
+@pytest.mark.parametrize("sharp", [False, True])
+def test_the_weights_are_the_inverse_covariance_of_the_samples_that_there_are(sharp):
     rng, order = np.random.default_rng(0), 80
     roots = 0.97 * np.exp(1j * rng.uniform(0, np.pi, 3))
     taps = np.pad(np.poly([*roots, *roots.conj()]).real, (0, order - 6))
     impulse = signal.lfilter([1.0], taps, np.arange(4000) == 0)
     covariance = linalg.toeplitz(np.correlate(impulse, impulse, "full")[3999:][:120])
-    # The mask's edges, which are one sample wide here, average over the run's first and last sample.
+    # The mask's ramps, which are eight samples long here, average over the run's first and last sample.
     expected, samples = np.zeros((120, 120)), rng.normal(size=120)
-    shares = np.diff(rising(np.arange(9) - 4.0))
+    shares = np.diff(ramps(order, 0.1)[sharp][1](np.arange(9) - 4.0))
     for first, last in itertools.product(range(8), repeat=2):
         run = slice(1 + first, 107 + last)
         expected[run, run] += shares[first] * shares[last] * np.linalg.inv(covariance[run, run])
-    weighted, power = weighted_start(samples, taps, Whitening(1.0, 0.1, 0.4, order), 110.0)
+    whitening = Whitening(1.0, 0.1, 0.4, order)
+    ramp = whitening.sharp if sharp else whitening.soft
+    weighted, power = weighted_start(samples, taps, whitening, 110.0, (ramp, ramp))
     np.testing.assert_allclose(weighted, expected @ samples, atol=1e-6)
     assert power == pytest.approx(samples @ expected @ samples / 2)
 
@@ -72,6 +75,20 @@ def test_random_long_gaps_give_the_direct_sum_whatever_the_template_holds_in_the
 def test_a_long_gap_in_the_inspiral_keeps_what_exact_marginalisation_does(gap):
     kept = summed(gated(SIGNAL, [gap]))[1] / summed(SCENE.build(SIGNAL))[1]
     assert kept == pytest.approx(SCENE.exact(SIGNAL, gap) / SCENE.exact(SIGNAL), rel=0.015)
+
+
+@pytest.mark.parametrize("gap", [(26.0, 29.0), (25.0, 29.4), (29.5, 32.0)])
+def test_a_long_gap_near_the_merger_keeps_nearly_as_much(gap):
+    kept = summed(gated(SIGNAL, [gap]))[1] / summed(SCENE.build(SIGNAL))[1]
+    assert 0.97 < kept / (SCENE.exact(SIGNAL, gap) / SCENE.exact(SIGNAL)) < 1
+
+
+@pytest.mark.parametrize("gap", [(29.9, 32.0), (24.0, 29.6)])
+def test_the_power_at_a_sharp_ramp_does_not_depend_on_the_phase(gap):
+    scene = Scene(60.0, 32.0, 512.0, high=200.0, approximant="IMRPhenomXAS")  # it merges at the band's foot
+    ifo, spectrum = gated(SIGNAL, [gap]), np.fft.rfft(scene.signal())
+    powers = [summed(ifo, np.fft.irfft(spectrum * np.exp(1j * phase)))[1] for phase in (0, 0.8, 1.6)]
+    assert np.ptp(powers) < 1e-5 * scene.exact(scene.signal())
 
 
 def test_the_snr_of_noise_has_unit_variance():
@@ -120,7 +137,7 @@ def test_blocks_and_a_stored_file_give_the_same_products(noise):
             data_of(ifo)  # a look at the data so far must leave no trace
     ifo.save("file.h5")
     whole = scene.build(series, gates=gates, **noise)
-    assert data_of(whole).openings == pytest.approx([0.2, 8.2, 55.2])
+    assert data_of(whole).openings == pytest.approx(np.add([0, 8, 55], ramps(4.0, 20.0)[1][0]))
     for other in ifo, SFTInterferometer.load("file.h5"):
         assert summed(other, np.tile(SIGNAL, 2)) == pytest.approx(summed(whole, np.tile(SIGNAL, 2)), rel=1e-5)
 
@@ -133,10 +150,11 @@ def test_a_new_psd_within_a_short_run_counts_no_sample_twice():
     assert summed(ifo)[0] == pytest.approx(sum(one(SIGNAL + NOISE, SIGNAL) for one in terms), rel=1e-5)
 
 
-def test_a_file_of_version_2_gives_the_likelihood_that_it_gave():
+@pytest.mark.parametrize(("version", "expected"), [(2, -470.98279), (3, -340.77205)])
+def test_an_older_file_gives_the_likelihood_that_it_gave(version, expected):
     scene = Scene(12.0, 16.0, 128.0, 20.0, 60.0, approximant="IMRPhenomXAS")
-    likelihood = scene.likelihood(SFTInterferometer.load(Path(__file__).with_name("version_2.h5")))
-    assert likelihood.log_likelihood(scene.truth) == pytest.approx(-470.98279, abs=1e-3)
+    likelihood = scene.likelihood(SFTInterferometer.load(Path(__file__).with_name(f"version_{version}.h5")))
+    assert likelihood.log_likelihood(scene.truth) == pytest.approx(expected, abs=1e-3)
 
 
 def test_harmonics_overlap_through_the_psd_at_the_merger_and_not_the_last_one():

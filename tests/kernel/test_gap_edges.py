@@ -1,6 +1,5 @@
 """⟨h|h⟩ where an edge of the mask cuts a signal late, against a direct sum over every sample."""
 
-import contextlib
 import multiprocessing
 
 import bilby
@@ -10,14 +9,12 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby.gw.detector import calibration
 from gwpy.spectrogram import Spectrogram
-from recordings import Scene, products
+from recordings import Scene, products, ramps
 from scipy.special import logsumexp
 
 from bilby_sft import plot
 from bilby_sft._data.whitening import NoiseCurve
 from bilby_sft.likelihood import route_of, template_of
-
-pytestmark = pytest.mark.filterwarnings("error:The usable data")
 
 BOUND = 2e-5  # of ⟨h|h⟩
 
@@ -34,8 +31,8 @@ def scene_of(chirp_mass=26.0, approximant="IMRPhenomXAS", **options):
 
 def gap(scene, before, on=False):
     """Return a gap by which the mask goes off, or comes on, some seconds before the merger."""
-    edge = scene.merger - scene.start - before
-    times = (0.0, edge - 0.2) if on else (edge + 0.2, edge + 0.7)
+    edge, tail = scene.merger - scene.start - before, ramps(4.0, scene.low)[1][0]
+    times = (0.0, edge - tail) if on else (edge + tail, edge + 0.7)
     return [tuple(round(time * scene.rate) / scene.rate for time in times)]
 
 
@@ -55,6 +52,7 @@ def assert_power_is_direct(scene, likelihood, product, point=None, index=0):
         (26.0, 0.0, False, "IMRPhenomXAS"),
         (26.0, 0.03, True, "IMRPhenomXAS"),
         (4.0, 1.5, True, "IMRPhenomXAS"),
+        (9.7, 0.6, False, "IMRPhenomXAS"),
         (12.0, 0.0, False, "IMRPhenomXHM"),
     ],
 )
@@ -199,15 +197,13 @@ def test_templates_near_too_many_edges_are_summed_directly(monkeypatch, bilby_lo
     assert (np.diff(slow, prepend=0) > 0).tolist() == [True, True, False, True, True]
 
 
-def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
-    def extra(scene, gaps, **options):
-        plan = route_of(scene.likelihood(gated(scene, gaps), **options)).analysis.evaluator.plan
+def test_only_late_edges_cost_more_frequencies():
+    def extra(scene, gaps):
+        plan = route_of(scene.likelihood(gated(scene, gaps))).analysis.evaluator.plan
         return len(plan.template_frequencies) - len(plan.frequencies)
 
     scene = scene_of()
-    assert extra(scene, gap(scene, 0.0)) > 0
-    with pytest.warns(UserWarning, match="accuracy is 0.01"):
-        assert extra(scene, gap(scene, 0.0), accuracy=1e-2) == 0
+    assert extra(scene, gap(scene, 0.0)) > 2 * extra(scene, gap(scene, 0.8)) > 0
     assert extra(scene, gap(scene, -1.8)) == 0
     assert extra(scene, gap(scene, 3.0, on=True)) == 0
     light = Scene(1.2, 256.0, approximant="IMRPhenomXAS")
@@ -218,8 +214,7 @@ def test_only_late_edges_at_a_fine_accuracy_cost_more_frequencies():
 def test_a_coarse_accuracy_bounds_the_error_at_an_edge_in_the_merger(accuracy):
     scene = scene_of()
     gaps, whole = gap(scene, 0.0), scene.direct()(scene.signal(), scene.signal())
-    with pytest.warns(UserWarning, match="false peak") if accuracy == 1e-2 else contextlib.nullcontext():
-        likelihood, product = scene.likelihood(gated(scene, gaps), accuracy=accuracy), scene.direct(gaps)
+    likelihood, product = scene.likelihood(gated(scene, gaps), accuracy=accuracy), scene.direct(gaps)
     for delay in np.linspace(-0.1, 0.1, 9):
         point = {**scene.truth, "geocent_time": scene.merger + delay}
         signal = scene.signal(point)
@@ -231,8 +226,7 @@ def test_a_hidden_template_gains_nothing_on_silent_data():
     priors = scene.priors()
     priors["geocent_time"] = Uniform(scene.merger, scene.merger + 1)
     ifo = scene.build(0 * scene.signal(), gates=scene.gates(gap(scene, 0.0)))
-    with pytest.warns(UserWarning, match="false peak"):
-        likelihood = scene.likelihood(ifo, priors=priors, accuracy=1e-2)
+    likelihood = scene.likelihood(ifo, priors=priors, accuracy=1e-2)
     points = ({**scene.truth, "geocent_time": scene.merger + delay} for delay in np.linspace(0, 1, 50))
     assert max(map(likelihood.log_likelihood_ratio, points)) <= 0
 
