@@ -136,9 +136,8 @@ class SFTInterferometer(Interferometer):
         psd_duration: float, optional
             Follow the noise with a running fit over this many seconds of strain.
         filter_duration: float, optional
-            The length of the whitening filter and of the periodograms, in seconds. A twentieth of it is
-            lost on each side of a long gap, and 4 / filter_duration Hz at each edge of the band. The default
-            is 40 / minimum_frequency, and at least 4.
+            The length of the whitening filter and of the periodograms, in seconds. About 3 / filter_duration
+            Hz is lost at each edge of the band. The default is 40 / minimum_frequency, and at least 4.
         priors: dict, optional
             Keep only what templates in these priors can need, so that long data takes little memory.
         periodic: bool, optional

@@ -49,7 +49,7 @@ priors["geocent_time"] = Uniform(merger - 0.4, merger + 0.6)  # this lies after 
 if arguments.quick:
     priors.update({key: injection[key] for key in ("mass_ratio", "chi_1", "chi_2")})
 
-# The filter is causal. Its 4 s are lost at the start of the data, and only a twentieth of them at the end.
+# The whitening filter is causal, so only a cycle of the lowest frequency is lost at the data's newest end.
 options = dict(duration=duration, periodic=False, filter_duration=4, earth_rotation=False)
 received = merger - 100
 interferometers = [
