@@ -80,7 +80,7 @@ def rows(chirp_mass, model):
 
 
 def filter_rows():
-    """Yield what the filter keeps of an inspiral's squared SNR, at one, two and four times its default length."""
+    """Yield what the filter keeps of an inspiral's squared SNR, at three lengths."""
     smooth = median_filter(real.value, 33)
     lined = NoiseCurve(real.frequencies.value, np.where(real.value > 3 * smooth, real.value, smooth))
     h1, et = (Scene(name=name).psd for name in ("H1", "ET1"))
@@ -99,5 +99,15 @@ def filter_rows():
 
 
 print_table(["Noise curve", "From", "Default", "Twice as long", "Four times"], filter_rows())
-header = ["Chirp mass", "Gate", "From before the merger", "ρ² kept", "Exact", "Ratio", "Call", "Set-up", "Error"]
+header = [
+    "Chirp mass",
+    "Gate",
+    "From before the merger",
+    "ρ² kept",
+    "Exact",
+    "Ratio",
+    "Call",
+    "Set-up",
+    "Error",
+]
 print_table(header, (row for case in CASES for row in rows(*case)))

@@ -214,7 +214,7 @@ class Scene:
 
         return product
 
-    def dense(self, *groups, end=None):
+    def dense(self, *groups, end=None, ranks=None):
         """Return ⟨a|b⟩ with groups of short gaps marginalised. The strain may ``end`` early."""
         taps = Whitening.lasting(4.0, self.rate, self.low, self.high).taps(
             NoiseCurve(self.psd.frequency_array, self.psd.psd_array)
@@ -228,7 +228,7 @@ class Scene:
         whiten = dense_whitener(taps, mask, map(np.flatnonzero, inside), self.rate, (self.low, self.high))
         kept = ~np.any(inside, axis=0)
         start = opening(taps, self.rate, 0.0, 4.2, sharp, soft)
-        return lambda a, b: np.vdot(whiten(a * kept), whiten(b * kept)).real + start(a, b)
+        return lambda a, b: np.vdot(whiten(a * kept, ranks), whiten(b * kept, ranks)).real + start(a, b)
 
     def exact(self, signal, gap=None):
         """Return aᵀC⁻¹a − (AᵀC⁻¹a)ᵀ M⁻¹ (AᵀC⁻¹a) with M = AᵀC⁻¹A, in bilby's inner product."""

@@ -31,8 +31,8 @@ _ROLL_OFF = 0.09
 _LOW_PASS_HOPS = 10
 # Gaussian tails are cut at this many σ.
 _TAIL = 4.5
-# Values of ν worked on at once, which bounds the scratch memory.
-_BATCH = 8
+# Values of ν, and slots, that are worked on at once. They bound the scratch memory.
+_BATCH, _SLOTS = 8, 256
 # This share of the filter's duration from a signal, only ringing crosses an edge. That is so slow that a soft
 # ramp can stand for a sharp one, which needs the Wigner function at many more lags.
 _RINGING = 0.25
@@ -85,13 +85,14 @@ def slot_weights(
         return np.tile(_on_bins(response, whitening, band, limits, 0).real, (len(times), 1))
 
     lags, kernel = _kernel(response, whitening, band, limits, min(_width(edge, times) for edge in edges))
-    mask = np.zeros((len(times), len(lags)))
+    total = np.zeros((len(times), band.bins))
     for on, off in intervals:
-        rows = slice(*np.searchsorted(times, [on.time - extent - 2 * length, off.time + extent + length]))
-        for edge in on, off:
-            seen = times[rows, None] + (-lags if edge.reversed else lags)
-            mask[rows] += edge.sign * _step(band.hop, _width(edge, times), extent)(seen - edge.time)
-    return mask @ kernel
+        steps = [_step(band.hop, _width(edge, times), extent) for edge in (on, off)]
+        span = on.time - extent - 2 * length, off.time + extent + length
+        for rows in _batches(*np.searchsorted(times, span)):
+            seen = times[rows, None] + (-lags if on.reversed else lags)
+            total[rows] += (steps[0](seen - on.time) - steps[1](times[rows, None] + lags - off.time)) @ kernel
+    return total
 
 
 def remainder_weights(
@@ -108,14 +109,19 @@ def remainder_weights(
     extent = np.array([margin(band, whitening), _LOW_PASS_HOPS * band.hop + _TAIL * soft[1]])
     direction = -1 if edge.reversed else 1
     centres = times + direction * length / 2  # of the mask that each slot sees
-    rows = (centres > min(middles - extent) - length) & (centres < max(middles + extent) + length)
+    first, stop = np.searchsorted(centres, [min(middles - extent) - length, max(middles + extent) + length])
     total = np.zeros((len(times), band.bins))
-    if rows.any() and len(response) > band.support[0] * OVERSAMPLING * length:
+    if first < stop and len(response) > band.support[0] * OVERSAMPLING * length:
         lags, kernel = _kernel(response, whitening, band, limits, widths[0])
-        at = times[rows, None] + direction * lags
-        first, second = (_step(band.hop, widths[n], extent[n])(at - middles[n]) for n in range(2))
-        total[rows] = edge.sign * (first - second) @ kernel
+        steps = [_step(band.hop, widths[n], extent[n]) for n in range(2)]
+        for rows in _batches(first, stop):
+            at = times[rows, None] + direction * lags
+            total[rows] = edge.sign * (steps[0](at - middles[0]) - steps[1](at - middles[1])) @ kernel
     return total
+
+
+def _batches(first: int, stop: int) -> list[slice]:
+    return [slice(start, min(start + _SLOTS, stop)) for start in range(first, stop, _SLOTS)]
 
 
 def _width(edge: Edge, times: Float[np.ndarray, "slot"]) -> float:
@@ -201,4 +207,10 @@ def _step(hop: float, edge: float, extent: float) -> Callable[[np.ndarray], np.n
     gain[carried] = passed[carried] / passed[0] / np.sinc(cycles[carried]) ** BLEND
     slope = fft.fftshift(fft.irfft(gain * np.exp(-2 * (math.pi * edge / hop * cycles) ** 2)))
     rise = CubicSpline(np.linspace(-extent, extent, size + 1), np.append(slope, slope[0])).antiderivative()
-    return lambda times: rise(np.clip(times, -extent, extent)) / rise(extent)
+
+    def step(times: np.ndarray) -> np.ndarray:
+        mask, inside = np.array(times > 0, float), abs(times) < extent
+        mask[inside] = rise(times[inside]) / rise(extent)
+        return mask
+
+    return step

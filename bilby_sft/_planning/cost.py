@@ -18,10 +18,8 @@ from .request import Request
 _SHIFT_TERMS_PER_FREQUENCY = 300
 # Bytes at the peak of set-up, measured and rounded up. Beside the tables there is scratch for each:
 _FREQUENCY_BYTES = 110  # frequency of periodic data
-_SLOT_BYTES = 5_000  # SFT of the band in hand, where there are gaps
-_MASK_BYTES = 15_000  # one of those SFTs that lies inside the data
-_CYCLE_BYTES = 120  # cycle of that band's top frequency
-_CELL_BYTES = 48  # bin of those SFTs
+_CYCLE_BYTES = 120  # cycle of the top frequency of the band in hand, where there are gaps
+_CELL_BYTES = 48  # bin of that band's SFTs
 _BIN_BYTES = 400  # bin, harmonic and detector
 _SHIFT_BYTES = 16  # marginalised time and point
 _NODE_BYTES = 24  # time-shift node, bin and detector
@@ -97,8 +95,8 @@ def _memory(request: Request, plan: Plan, nodes: int) -> dict[str, float]:
         tables += 4 * count * band.bins * float(seconds.mean()) / band.hop
         if gapped:
             span = float(np.max(latest + width) - np.min(earliest - width)) + 2 * band.half_span
-            rate = (_SLOT_BYTES + _CELL_BYTES * band.bins) / band.hop + _CYCLE_BYTES * band.high
-            scratch = max(scratch, span * rate + _MASK_BYTES * min(span, gapped[0].duration) / band.hop)
+            rate = _CELL_BYTES * band.bins / band.hop + _CYCLE_BYTES * band.high
+            scratch = max(scratch, span * rate)
     evaluated = bins + sum(len(edge.bins) for edge in plan.gap_edges)
     size = tables + scratch + _BIN_BYTES * evaluated * _harmonics(request) * count
 

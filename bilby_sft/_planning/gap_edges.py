@@ -47,7 +47,7 @@ _TAPER = 2.5
 _TAIL = 4.5
 # Steps between time shifts: per width of a ramp that cuts the mergers, per distance of one that does not,
 # and per cycle of the lowest frequency, at which harmonics beat. A cubic spline then errs by 2e-5.
-_STEPS_PER_WIDTH, _STEPS_PER_DISTANCE, _STEPS_PER_CYCLE = 6, 30, 12
+_STEPS_PER_WIDTH, _STEPS_PER_DISTANCE, _STEPS_PER_CYCLE = 6, 30, 6
 # Bounds on the time to compile and on the time of a call.
 _MOST_EDGES, _MOST_BINS = 16, 131072
 

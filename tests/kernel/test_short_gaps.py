@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import i0e, logsumexp
 from workloads import errors
 
+from bilby_sft._bilby.detectors import data_of
 from bilby_sft._evaluator.unprojected import Unprojector
 from bilby_sft.likelihood import route_of, template_of
 
@@ -52,15 +53,14 @@ def test_the_accuracy_rule_holds_with_random_gaps(seed, approximant):
             gap(scene, rng.uniform(0.7, 2), rng.uniform(0.01, 0.3)),
             gap(scene, *rng.uniform(0.01, 0.1, 2)),
         ]
-        product = scene.dense(gaps)
     else:  # too long for a bridge
         gaps = [gap(scene, 4.5 + rng.uniform(0.3, 0.6), 4.5)]
-        product = scene.direct(gaps)
     strain, priors = scene.signal() + scene.noise(1), scene.priors()
     priors.update(phase=Uniform(0, 2 * np.pi), mass_ratio=Uniform(0.3, 0.6), theta_jn=Uniform(0, np.pi))
     priors.convert_floats_to_delta_functions()
     likelihood = scene.likelihood(scene.build(strain, gates=scene.gates(gaps)), priors=priors)
-    dense = Dense(scene, strain, product)
+    ranks = [bridge.rank for bridge in data_of(likelihood.interferometers[0]).bridges]
+    dense = Dense(scene, strain, scene.dense(gaps, ranks=ranks) if ranks else scene.direct(gaps))
     snr = dense.product(scene.signal(), scene.signal()) ** 0.5
     found = errors(likelihood, dense, priors, scene.truth, snr, near=8, far=4, steps=10)
     assert found.hold, found
