@@ -16,8 +16,10 @@ from scipy import fft, linalg, ndimage, special
 OVERSAMPLING = 4
 # The Kaiser window's β. Larger lets less seismic noise leak into the band, and widens the band's edges.
 _BETA, _WINDOWED_BETA = 16.0, 11.0
+# Cells between its transform's copies. With twice as many, a line's fit would depend on where it falls.
+_STRIDE = 2
 # The weight that keeps the fit's coefficients small. Less sharpens edges and lines, and lets more leak.
-_DAMPING = 2e-3
+_DAMPING = 4e-3
 # A line stands this far above the median of the PSD over so many cells.
 _LINE, _MEDIAN_CELLS = 3.0, 32 * OVERSAMPLING
 # The σ, in cells, with which the rest is smoothed. An estimate's scatter would inflate the SNR of noise.
@@ -33,12 +35,12 @@ class NothingPassed(Exception):
 def fitted(psd: Float[np.ndarray, "cell"]) -> Float[np.ndarray, "tap"]:
     """Return the filter whose gain G minimises ∫ (G √S / 2 − 1)² df.
 
-    G is a sum of copies of a Kaiser window's transform, 1 / duration apart, whose main lobes lie in the band.
+    G is a sum of copies of a Kaiser window's transform, whose main lobes lie in the band.
     """
     usable, size = np.isfinite(psd), 2 * (len(psd) - 1)
     window, lobe = _window(size, _BETA, 2), _lobe(_BETA)
     centres = np.flatnonzero(_passed(usable, lobe))
-    centres = centres[(centres - centres[0]) % OVERSAMPLING == 0]
+    centres = centres[(centres - centres[0]) % _STRIDE == 0]
     half = len(window) // 2
     transform = fft.rfft(np.roll(np.pad(window, (0, size - len(window))), -half)).real / size
 
@@ -47,13 +49,13 @@ def fitted(psd: Float[np.ndarray, "cell"]) -> Float[np.ndarray, "tap"]:
     rows = np.sqrt(_smoothed_but_for_lines(psd)[centres[:, None] + offsets]) / 2 * transform[abs(offsets)]
     scales = 1 / np.linalg.norm(rows, axis=1)
     rows *= scales[:, None]
-    normal = np.zeros((min(2 * lobe // OVERSAMPLING + 1, len(rows)), len(rows)))
+    normal = np.zeros((min(2 * lobe // _STRIDE + 1, len(rows)), len(rows)))
     for apart, diagonal in enumerate(normal):
-        count, cells = len(rows) - apart, apart * OVERSAMPLING
+        count, cells = len(rows) - apart, apart * _STRIDE
         products = np.einsum("ij,ij->i", rows[:count, cells:], rows[apart:, : len(offsets) - cells])
         diagonal[:count] = products * (centres[apart:] - centres[:count] == cells)  # not across a notch
     normal[0] += _DAMPING
-    level = OVERSAMPLING * np.linalg.norm(transform[abs(offsets)])  # each coefficient, if the PSD is flat
+    level = _STRIDE * np.linalg.norm(transform[abs(offsets)])  # each coefficient, if the PSD is flat
     gain = np.zeros(len(psd))
     gain[centres] = scales * linalg.solveh_banded(normal, rows.sum(1) + _DAMPING * level, lower=True)
     return _minimum_phase(gain, window)
