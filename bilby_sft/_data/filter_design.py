@@ -91,7 +91,7 @@ def _passed(usable: Bool[np.ndarray, "cell"], lobe: int) -> Bool[np.ndarray, "ce
 def _smoothed(psd: np.ndarray, cells: Bool[np.ndarray, "cell"], sigma: float) -> Float[np.ndarray, "cell"]:
     """Return the PSD with each of some cells averaged over its neighbours among them."""
     sums = ndimage.gaussian_filter1d(np.where(cells, [psd, np.ones_like(psd)], 0), sigma, truncate=6)
-    return np.divide(*sums, out=psd.copy(), where=cells)
+    return np.divide(sums[0], sums[1], out=psd.copy(), where=cells)
 
 
 def _smoothed_but_for_lines(psd: Float[np.ndarray, "cell"]) -> Float[np.ndarray, "cell"]:
