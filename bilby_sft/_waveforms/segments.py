@@ -8,13 +8,14 @@ Places in the inspiral are given as u = ∫ √ḟ dt, counted back from the mer
 the most compact in time and frequency together. It ends ±2.1 away in u, and ±3 √ḟ away in frequency.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import fft
+from scipy import fft, sparse
 from scipy.special import ndtr
 
 from .._errors import UnphysicalError
@@ -40,6 +41,7 @@ TAIL = 0.25, 0.5
 # In total masses: the middle and width of the fade from coarse to fine samples, and their intervals.
 _FADE, _FADE_WIDTH = -250.0, 15.0
 _COARSE, _FINE = 2.5, 0.3
+_TURNS = np.exp(2j * math.pi * np.arange(1024) / 1024)  # so many leave `_phasor` an error of 4e-12
 
 
 class StartsLate(ValueError):
@@ -88,13 +90,16 @@ class _Spectra(NamedTuple):
         asked = frequencies[np.arange(ends[-1]) + (stop - ends)[segment]]
         position = (asked - self.centre[segment]) * (size * self.interval)[segment]
         below = np.floor(position)
-        terms = kernel_polynomials()
-        weights = np.vander(2 * (position - below) - 1, terms.shape[1], increasing=True) @ terms.T
+        terms, between = kernel_polynomials(), 2 * (position - below) - 1
+        powers = np.ones((terms.shape[1], len(asked)))
+        for lower, higher in itertools.pairwise(powers):
+            np.multiply(lower, between, out=higher)
         # Each frequency reads one run of taps, of both polarisations' real and imaginary parts.
-        rows = np.concatenate([self.grid, self.grid[:, :TAPS]], axis=1).view(float)
-        runs = np.lib.stride_tricks.sliding_window_view(rows, TAPS, axis=1).swapaxes(-1, -2)
-        values = (weights[:, None] @ runs[segment, (below.astype(int) + 1 - TAPS // 2) % size])[:, 0]
-        values = values.view(complex) * _phasor(-asked * self.middle[segment])[:, None]
+        rows = np.concatenate([self.grid, self.grid[:, :TAPS]], axis=1).view(float).reshape(-1, 4)
+        runs = segment * (size + TAPS) + (below.astype(int) + 1 - TAPS // 2) % size
+        taps = (powers.T @ terms.T).ravel(), (runs[:, None] + np.arange(TAPS)).ravel()
+        reading = sparse.csr_array((*taps, TAPS * np.arange(len(asked) + 1)), shape=(len(asked), len(rows)))
+        values = (reading @ rows).view(complex) * _phasor(-asked * self.middle[segment])[:, None]
         for start, count, end in zip(first, counts, ends, strict=True):
             total[start : start + count] += values[end - count : end]
 
@@ -135,10 +140,10 @@ class Transform:
     def at(self, frequencies: Float[np.ndarray, "bin"]) -> Complex[np.ndarray, "2 bin"]:
         """Return the transform at rising frequencies."""
         total, (low, high) = np.zeros((len(frequencies), 2), complex), self._tail
-        first = np.searchsorted(frequencies, low)
+        first, whole = np.searchsorted(frequencies, self._tail)
         for part in self._late:
             part.add_to(total[first:], frequencies[first:])
-        total[first:] *= ndtr(_REACH * (2 * frequencies[first:, None] - low - high) / (high - low))
+        total[first:whole] *= ndtr(_REACH * (2 * frequencies[first:whole, None] - low - high) / (high - low))
         if self._inspiral is not None:
             self._inspiral.add_to(total, frequencies)
         return total.T
@@ -152,7 +157,7 @@ class Transform:
             times = np.linspace(ends[0], ends[1], count, axis=1)
             cycles, amplitude = self._sample(times.ravel())
             cycles = cycles.reshape(times.shape)
-            window = self._after(edges[:-1, None], cycles) - self._after(edges[1:, None], cycles)
+            window = np.subtract(*self._after(np.array([edges[:-1], edges[1:]])[..., None], cycles))
             # Only the half of the real signal at positive frequencies is in this band.
             carrier = _phasor(cycles - centre[:, None] * (times - times[:, count // 2, None])) * (window / 2)
             spectra = _Spectra.of(amplitude.reshape(2, *times.shape) * carrier, times, centre)
@@ -175,11 +180,20 @@ class Transform:
             count = 256 * math.ceil(used / 256)
             times = (first if sign > 0 else last - (used - 1) * interval) + interval * np.arange(count)
             cycles, amplitude = self._sample(times[:used])
-            window = self._after(place, cycles) * ndtr(sign * (times[:used] / unit - _FADE) / _FADE_WIDTH)
-            samples = np.pad((amplitude * _phasor(cycles)).real * window, ((0, 0), (0, count - used)))
-            parts.append(_Spectra.of(samples[:, None].astype(complex), times[None], np.zeros(1)))
+            window = ndtr(sign * (times[:used] / unit - _FADE) / _FADE_WIDTH)
+            if sign < 0:  # the step at ``place`` has ended before the fine part starts
+                window *= self._after(place, cycles)
+            samples = np.zeros((2, 1, count))
+            samples[:, 0, :used] = (amplitude * _phasor(cycles)).real * window
+            parts.append(_Spectra.of(samples, times[None], np.zeros(1)))
         return parts
 
 
 def _phasor(cycles: np.ndarray) -> np.ndarray:
-    return np.exp(2j * math.pi * (cycles - np.rint(cycles)))
+    """Return exp(2πi cycles), from a table and a short series. That is several times as fast as `np.exp`."""
+    scaled = cycles * len(_TURNS)
+    nearest = np.rint(scaled)
+    angle, rest = (scaled - nearest) * (math.tau / len(_TURNS)), np.empty(cycles.shape, complex)
+    square = angle * angle
+    rest.real, rest.imag = 1 - square / 2, angle - angle * square / 6
+    return rest * _TURNS.take(nearest.astype(int) & (len(_TURNS) - 1))

@@ -25,6 +25,7 @@ _AT_ATTACHMENT = "convention_t0_set_to_0_at_coprecessing_amplitude22_peak"
 _OPTIONS = _AT_ATTACHMENT, "postadiabatic", "postadiabatic_type", "tol_PA", "rtol_ode", "atol_ode"
 # In total masses: how long before its attachment the merger is put on a grid, and the grid's step.
 _GRID, _STEP = 120.0, 0.25
+_FAINTEST = 1e-7  # of the peak, at which the ringdown is cut
 _LOG_STEP = 0.01  # before it, of the logarithm of the time to the grid
 
 
@@ -115,6 +116,9 @@ def _sparse_output(model: Any) -> tuple[np.ndarray, np.ndarray, dict[tuple[int, 
     peak = api.estimate_time_max_amplitude(time=steps, amplitude=size, delta_t=_STEP, precision=1e-4)
     if model.settings.get(_AT_ATTACHMENT):
         peak = model.t_attach - grid[0]
+
+    kept = slice(np.flatnonzero(size > _FAINTEST * size.max())[-1] + 1)
+    steps, late = steps[kept], {mode: row[kept] for mode, row in late.items()}
 
     # pyseobnr's inspiral is a natural cubic spline through its dynamics. It is read on a smoother grid.
     orbit = CubicSpline(times, phase, bc_type="natural")

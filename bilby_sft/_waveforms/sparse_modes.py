@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 from lal import MTSUN_SI
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from .._errors import UnphysicalError
@@ -69,7 +69,7 @@ class SparseModes(NamedTuple):
 
 
 class _Harmonic:
-    """The modes of one |m|, as a `segments.Sampler`."""
+    """The modes of one |m|."""
 
     def __init__(self, modes: SparseModes, ells: Sequence[int], m: int) -> None:
         def amplitude(ell: int, order: int) -> np.ndarray:
@@ -82,11 +82,11 @@ class _Harmonic:
         x, y, z, w = _continuous(modes.orientation.as_quat()).T
         rows, rotor = [amplitude(*mode) for mode in self._modes], [w + 1j * z, y - 1j * x]
         rows = self._polarised(rows, rotor) if self._single else [*rows, *rotor]
-        columns = np.column_stack([self.cycles, np.column_stack(rows).astype(complex).view(float)])
-        self._spline = make_interp_spline(modes.times, columns, _DEGREE, check_finite=False)
+        self.columns = np.column_stack([self.cycles, np.column_stack(rows).astype(complex).view(float)])
 
-    def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        columns = self._spline(times)
+    def sample(self, spline: BSpline, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With a spline through `columns`, this is a `segments.Sampler`."""
+        columns = spline(times)
         rows = np.ascontiguousarray(columns[:, 1:]).view(complex).T
         return columns[:, 0], rows if self._single else np.array(self._polarised(rows[:-2], rows[-2:]))
 
@@ -95,6 +95,17 @@ class _Harmonic:
         # The modes with m > 0 turn as exp(−i m orbital_phase), so their conjugates are at positive frequency.
         up, down = np.conj(sum(terms[: len(terms) // 2])), sum(terms[len(terms) // 2 :])
         return [down + up, 1j * (down - up)]
+
+
+def _samplers(times: np.ndarray, harmonics: Sequence[_Harmonic]) -> list[segments.Sampler]:
+    """All harmonics share their times, so one banded system gives all their splines."""
+    columns = [one.columns for one in harmonics]
+    whole = make_interp_spline(times, np.hstack(columns), _DEGREE, check_finite=False)
+    parts = np.split(whole.c, np.cumsum([own.shape[1] for own in columns[:-1]], dtype=int), axis=1)
+    return [
+        functools.partial(one.sample, BSpline.construct_fast(whole.t, np.ascontiguousarray(part), _DEGREE))
+        for one, part in zip(harmonics, parts, strict=True)
+    ]
 
 
 def _continuous(quaternions: np.ndarray) -> np.ndarray:
@@ -200,7 +211,10 @@ class SparseModel:
         def attempt(share: float) -> list[segments.Transform]:
             modes = self.made(source, share)
             harmonics = [_Harmonic(modes, ells, m) for m, ells in self.groups.items()]
-            return [segments.Transform(one, modes.times, one.cycles, unit, self.band[0]) for one in harmonics]
+            return [
+                segments.Transform(sampler, modes.times, one.cycles, unit, self.band[0])
+                for one, sampler in zip(harmonics, _samplers(modes.times, harmonics), strict=True)
+            ]
 
         try:
             for share in (1.0, *_LOWER_STARTS[:-1]):
