@@ -17,10 +17,13 @@ from .._bilby import lal_models
 from .._bilby.analysis import Analysis
 from .._bilby.priors import fixed_values
 from .._bilby.private import Parameters, held_parameters, priors_of
+from .._detectors.instruments import instrument_named
 from .._progress import progress_bar
-from ..likelihood import SFTLikelihood, route_of, with_accuracy
+from .._waveforms.tails import dropped_tails
+from .._waveforms.time_domain import TimeDomainWaveform
+from ..likelihood import SFTLikelihood, route_of, template_of, with_accuracy
 from .comparison import Comparison, comparison_for
-from .report import AccuracyReport
+from .report import SPREAD_LIMIT, AccuracyReport
 
 # The settings that are tried, in turn, after a failure.
 _FINER = 1e-5, 1e-6, 1e-7
@@ -66,8 +69,9 @@ def check_accuracy(
     progress = progress_bar(points, desc="Direct sums", unit="sample")
     direct = np.array([comparison.direct(point) for point in progress])
     report = _report(likelihood, comparison, points, direct)
-    report = replace(report, advice=_advice(likelihood, comparison, points, report))
-    (logger.info if report.passed else logger.warning)(str(report))
+    caveat = _caveat(likelihood, points[direct.argmax()], direct.max())
+    report = replace(report, advice=f"{_advice(likelihood, comparison, points, report)}\n{caveat}".strip())
+    (logger.info if report.passed and not caveat else logger.warning)(str(report))
     if filename is None and isinstance(result, Result):
         filename = Path(result.outdir) / f"{result.label}_accuracy.png"
     if filename is not None:
@@ -163,6 +167,32 @@ def _advice(
     return " ".join([obstacle, *_suspects(route.analysis)])
 
 
+def _caveat(likelihood: SFTLikelihood, point: Parameters, log_likelihood: float) -> str:
+    """Say so if a time-domain model's dropped tails matter at this SNR, which no direct sum here can show."""
+    analysis = route_of(likelihood).serving
+    if analysis is None or not isinstance(
+        waveform := analysis.evaluator.request.waveform, TimeDomainWaveform
+    ):
+        return ""
+    source, tables = template_of(likelihood, point, True).source, analysis.evaluator.kernel.tables
+    strain = waveform.on_grid(source, tables.frequencies)
+    if strain is None:
+        return ""
+    dropped, kept = (
+        (np.abs(rows) ** 2 * np.abs(tables.weights).sum(0)).sum()
+        for rows in (dropped_tails(waveform, source, tables.frequencies), list(strain.values()))
+    )
+    # Near the peak, lnL is about SNR² / 2. An error of SNR δ in the template spreads lnL by about δ at most.
+    snr = np.sqrt(2 * max(log_likelihood, 0.0) * dropped / kept)
+    if not snr > SPREAD_LIMIT:
+        return ""
+    return (
+        f"This time-domain model's kinks have tails from negative frequencies, which the likelihood leaves "
+        f"out. Their SNR is {snr:.2g} here. On a plain FFT of the model's h₊ and h×, lnL can spread about "
+        "this likelihood's by that much, and a parameter can move by that many standard deviations."
+    )
+
+
 def _suspects(analysis: Analysis) -> list[str]:
     """Return the known causes of an error that ``accuracy`` does not set."""
     found, generator = [], analysis.templates.generator
@@ -171,6 +201,17 @@ def _suspects(analysis: Analysis) -> list[str]:
         found.append(
             f"LAL interpolates this model on the full grid, so the error may be the direct sum's. Put "
             f"{settings} in waveform_arguments, and check again."
+        )
+    if not all(instrument_named(one.name).on_earth for one in analysis.evaluator.request.detectors):
+        found.append(
+            "In space the response is taken at one time for each frequency, which errs in a loud and heavy "
+            "merger. If the spread is under 1, reweight the samples to GravitationalWaveTransient."
+        )
+    if getattr(analysis.evaluator.request.waveform, "fallback", None) is not None:
+        found.append(
+            "LAL's own IMRPhenomT and IMRPhenomTHM alias at low sampling rates and start their higher modes "
+            "late, so the error may be that of bilby's likelihood. Use "
+            "bilby_sft.source.phenomt_binary_black_hole, and check again."
         )
     if analysis.evaluator.plan.shift_nodes is not None:
         found.append(

@@ -26,7 +26,7 @@ class AccuracyReport:
     reference: str
         What the likelihood was compared with.
     advice: str
-        What to change if the check failed.
+        What to change if the check failed, and any limit of the model that matters at this SNR.
     """
 
     log_likelihood: Float[np.ndarray, "sample"]

@@ -1,21 +1,25 @@
 """IMRPhenomTHM against LAL and phenomxpy, and its likelihood against a plain FFT."""
 
 import itertools
+import re
 
 import dense
 import jax
 import lal
 import lalsimulation
 import numpy as np
+import pandas as pd
 import pytest
 from bilby.core.prior import Uniform
 from bilby.gw import GravitationalWaveTransient
 from bilby.gw.source import lal_binary_black_hole
 from workloads import Workload, errors
 
-from bilby_sft import SFTLikelihood
+from bilby_sft import SFTLikelihood, check_accuracy
+from bilby_sft._bilby.generator import source_of
 from bilby_sft._waveforms.black_holes import phenomt_waveform
 from bilby_sft._waveforms.spherical import harmonic
+from bilby_sft._waveforms.tails import dropped_tails
 
 ARGUMENTS = dict(waveform_approximant="IMRPhenomTHM", reference_frequency=20.0)
 WAVEFORM = phenomt_waveform(ARGUMENTS)
@@ -23,6 +27,10 @@ WAVEFORM = phenomt_waveform(ARGUMENTS)
 CORNERS = [*itertools.product([0.050001, 0.3, 1.0], [-0.95, 0.0, 0.95], [-0.95, 0.0, 0.95]), (3.0, 0.5, -0.2)]
 BINARIES = np.r_[CORNERS, np.random.default_rng(0).uniform([0.05, -0.95, -0.95], [1, 0.95, 0.95], (12, 3))]
 TOTAL_MASS, RATE, SAMPLES = 50.0, 4096, 16384
+UNEQUAL = Workload(("H1",), (30.0, 1000.0), 8.0, snr=200.0, chirp_mass=9.0, approximant="IMRPhenomTHM").but(
+    source=dict(mass_ratio=0.2, chi_1=0.6, chi_2=-0.5, theta_jn=1.3),
+    priors=dict(mass_ratio=Uniform(0.15, 1), chi_1=Uniform(-0.7, 0.7), chi_2=Uniform(-0.7, 0.7)),
+)
 
 
 def numbers(binary, inclination, phase):
@@ -127,10 +135,7 @@ def test_hours_of_signal_match_phenomxpy():
 
 
 def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
-    workload = Workload(("H1",), (30.0, 1000.0), 8.0, snr=200.0, chirp_mass=9.0, approximant="IMRPhenomTHM")
-    source = dict(mass_ratio=0.2, chi_1=0.6, chi_2=-0.5, theta_jn=1.3)
-    priors = dict(mass_ratio=Uniform(0.15, 1), chi_1=Uniform(-0.7, 0.7), chi_2=Uniform(-0.7, 0.7))
-    workload = workload.but(source=source, priors=priors)
+    workload = UNEQUAL
     interferometers, priors, injection = workload.make()
     ours = SFTLikelihood(interferometers, workload.generator(lal_binary_black_hole), priors=priors)
     reference = GravitationalWaveTransient(interferometers, workload.generator(dense.phenomt))
@@ -140,3 +145,25 @@ def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
         "sft",
         0,
     )
+
+
+def test_the_accuracy_check_tells_of_the_tails_that_a_plain_fft_adds_to_a_loud_signal():
+    workload = UNEQUAL.but(snr=1500.0)
+    (detector,), priors, injection = workload.make()
+    generator = workload.generator()
+    whole, half = (
+        workload.generator(model).frequency_domain_strain(injection)
+        for model in (dense.phenomt, dense.phenomt_positive)
+    )
+    expected = {name: whole[name] - half[name] for name in whole}
+    waveform = phenomt_waveform(generator.waveform_arguments)
+    found = dropped_tails(waveform, source_of(generator, injection), generator.frequency_array)
+    assert np.linalg.norm(found - list(expected.values())) < 0.05 * np.linalg.norm(found)
+
+    likelihood = SFTLikelihood([detector], generator, priors=priors)
+    report = check_accuracy(likelihood, pd.DataFrame([injection] * 2))
+    snr = np.sqrt(detector.optimal_snr_squared(detector.get_detector_response(expected, injection)).real)
+    assert report.passed and snr > 0.05
+    assert float(re.search(r"Their SNR is (\S+)", report.advice).group(1)) == pytest.approx(snr, rel=0.3)
+    faint = {**injection, "luminosity_distance": 1e5 * injection["luminosity_distance"]}
+    assert not check_accuracy(likelihood, pd.DataFrame([faint] * 2)).advice

@@ -1,0 +1,54 @@
+"""What the transform of a time-domain model leaves out: the tails that cross zero frequency.
+
+Of a real signal Re z(t), the likelihood keeps Z(f) / 2 and drops conj(Z(−f)) / 2. That part comes from the
+kinks where a model's regions join. It turns as exp(−i m phase), against the rest, so with it the phase could
+be neither marginalised nor integrated by the sampler.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from scipy.special import ndtr
+
+from .._xla.pairs import phasor
+from .._xla.runtime import Compiled
+from .protocol import Source
+from .time_domain import Model, TimeDomainWaveform
+
+_SAMPLES = 2**16
+_SPAN = 3.0  # they start this many times as early as the inspiral ends, and have faded in by then
+
+
+def dropped_tails(
+    waveform: TimeDomainWaveform, source: Source, frequencies: Float[np.ndarray, "frequency"]
+) -> Complex[np.ndarray, "2 frequency"]:
+    """Return what a plain FFT of h₊ and h× adds to the model's source function, to a few per cent."""
+    values = np.array([source[name] for name in waveform.model.names], float)
+    times, series = map(np.asarray, _compiled_series(waveform.model)(values))
+    series = series * ndtr(5 * _SPAN * (1 - times / times[0]) - 5)
+    interval = (times[-1] - times[0]) / (_SAMPLES - 1)
+    grid = np.fft.rfftfreq(_SAMPLES, interval)
+    spectra = (
+        np.fft.fft(series.conj())[:, : len(grid)] * (interval / 2) * np.exp(-1j * math.tau * grid * times[0])
+    )
+    inside = (frequencies >= waveform.band[0]) & (frequencies <= waveform.band[1])
+    return np.array([np.interp(frequencies, grid, row, right=0) * inside for row in spectra])
+
+
+def _series(model: Model, values: Array) -> tuple[Float[Array, "time"], Complex[Array, "2 time"]]:
+    chirp = model.chirp(values)
+    times = jnp.linspace(_SPAN * jnp.asarray(chirp.inspiral_end), chirp.end, _SAMPLES)
+    amplitude, phase = chirp.harmonics(times)
+    factors = [jnp.atleast_1d(jnp.asarray(factor)) for factor in (chirp.plus, chirp.cross)]
+    rows = amplitude * phasor(phase / math.tau).complex()
+    return times, jnp.stack([(factor[:, None] * rows).sum(0) for factor in factors])
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled_series(model: Model) -> Compiled:
+    return Compiled(_series, model, len(model.names))
