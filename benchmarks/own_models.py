@@ -3,12 +3,14 @@
 python benchmarks/own_models.py sweep [--models IMRPhenomTHM ...] [--points 60] [--outdir outdir/own_sweep]
 taskset -c 0 python benchmarks/own_models.py speed [--models ...]
 python benchmarks/own_models.py ripple
+python benchmarks/own_models.py aliasing
 
 The sweep is that of sweep.py. Points that are already in the folder are not repeated.
 """
 
 import argparse
 import copy
+import itertools
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,6 +45,7 @@ MODELS = {
     ),
 }
 SPARSE = {"IMRPhenomTPHM": phenomtphm_model, "SEOBNRv5HM": seobnr_model}
+RATES = 1024, 2048, 4096, 8192  # Hz
 
 
 @dataclass(frozen=True)
@@ -130,9 +133,25 @@ def ripple_rows(points):
         yield spin, points, *(f"{value:.0e}" for value in np.quantile(differences, [0.5, 0.9, 1]))
 
 
+def aliasing_rows():
+    """Yield the noise-weighted relative difference of LAL's own forms from themselves at 16384 Hz."""
+    psd = bilby.gw.detector.get_empty_interferometer("H1").power_spectral_density
+    band = np.arange(20 * 16, 500 * 16)  # of 16 s
+    for model, total in itertools.product(("IMRPhenomT", "IMRPhenomTHM"), (15, 60)):
+        point = dict(total_mass=total, mass_ratio=0.25, chi_1=0.5, chi_2=0.0, theta_jn=1.0, phase=0.3)
+        strains = []
+        for rate in (*RATES, 16384):
+            workload = Workload(duration=16.0, sampling_frequency=rate, approximant=model)
+            generator = workload.generator(bilby.gw.source.lal_binary_black_hole)
+            plus = generator.frequency_domain_strain({**point, "luminosity_distance": 100.0})["plus"][band]
+            strains.append(plus / np.sqrt(psd.power_spectral_density_interpolated(band / 16)))
+        differences = np.linalg.norm(strains[:-1] - strains[-1], axis=1) / np.linalg.norm(strains[-1])
+        yield model, total, *(f"{value:.0e}" for value in differences)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("table", choices=["sweep", "speed", "ripple"])
+    parser.add_argument("table", choices=["sweep", "speed", "ripple", "aliasing"])
     parser.add_argument("--models", nargs="+", default=list(MODELS), choices=MODELS)
     parser.add_argument("--points", type=int, default=60)
     parser.add_argument("--outdir", type=Path, default=Path("outdir/own_sweep"))
@@ -145,6 +164,9 @@ def main():
         return
     if given.table == "ripple":
         print_table(("Largest spin", "Points", "Median", "90 %", "Largest"), ripple_rows(given.points))
+        return
+    if given.table == "aliasing":
+        print_table(("Model", "Total mass", *(f"{rate} Hz" for rate in RATES)), aliasing_rows())
         return
     given.outdir.mkdir(parents=True, exist_ok=True)
     header = "Model", "Prior", "Reference", "Bins", "Points", "No waveform", "Δ", "Spread", "Holds to SNR"

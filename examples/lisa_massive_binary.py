@@ -1,82 +1,91 @@
-"""Two black holes of a million solar masses in LISA's two channels, with gaps, sampled with dynesty.
+"""Two massive black holes in LISA's two channels: all 11 parameters of IMRPhenomTHM.
 
-The binary is that of Tenorio & Gerosa (arXiv:2502.11823). Its masses, distance and merger time are sampled,
-its phase is marginalised, and its spins, sky position and orientation are taken as known.
+The sky and the orientation have their whole ranges. The chirp mass is known to ±10 % and the merger time to
+±20 minutes, as after a search. The band ends at 1.9 mHz, since the response is the long-wavelength limit.
+At this mass and SNR, lnL spreads by 0.4 about that of the full grid. See docs/detectors.md.
 """
 
 import argparse
 
 import bilby
 import numpy as np
-from bilby.core.prior import PowerLaw, Uniform
-from gwpy.timeseries import TimeSeries
+from bilby.core.prior import Cosine, PowerLaw, Sine, Uniform
 
 from bilby_sft import SFTInterferometer, SFTLikelihood, plot, source
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--outdir", default="outdir")
-parser.add_argument("--quick", action="store_true", help="sample two parameters roughly, as a smoke test")
+parser.add_argument("--npool", type=int, default=2)
+parser.add_argument("--quick", action="store_true", help="a smoke test: two harmonics, and known spins")
 arguments = parser.parse_args()
 bilby.core.utils.random.seed(2035)
 
-HOUR, DAY = 3600, 86400
-duration, sampling_frequency, merger = 56 * DAY, 2**-7, 1.8e9
+DAY = 86400
+duration, sampling_frequency, merger = 128 * DAY, 2**-7, 1.8e9
 start_time = merger + 2 * DAY - duration
-injection = dict(chirp_mass=1e6 / 2**0.2, mass_ratio=1.0, chi_1=0.0, chi_2=0.0, luminosity_distance=7e4)
-injection.update(theta_jn=0.6, ra=1.3, dec=-0.4, psi=0.7, phase=0.3, geocent_time=merger)
-gaps = [(merger - days * DAY, merger - days * DAY + 7 * HOUR) for days in (32, 18, 4)]
+# Redshifted masses of 4.5 and 1.5 million suns, at a redshift of 4.
+injection = dict(chirp_mass=2.197e6, mass_ratio=1 / 3, chi_1=0.5, chi_2=0.2, luminosity_distance=3.67e4)
+injection.update(theta_jn=1.05, ra=2.3, dec=0.45, psi=0.7, phase=0.3, geocent_time=merger)
 
+settings = dict(waveform_approximant="IMRPhenomTHM", minimum_frequency=1e-4, reference_frequency=5e-4)
+if arguments.quick:
+    settings["mode_array"] = [(2, 2), (2, -2), (3, 3), (3, -3)]
 generator = bilby.gw.WaveformGenerator(
     duration=duration,
     sampling_frequency=sampling_frequency,
     frequency_domain_source_model=source.phenomt_binary_black_hole,
-    waveform_arguments=dict(minimum_frequency=1e-4, reference_frequency=1e-3),
+    waveform_arguments=settings,
 )
 interferometers = []
 for channel in "AE":
-    simulated = SFTInterferometer.lisa(channel, minimum_frequency=1e-4, maximum_frequency=1.9e-3)
-    simulated.set_strain_data_from_power_spectral_density(sampling_frequency, duration, start_time)
-    simulated.inject_signal(dict(injection), waveform_generator=generator)
-    strain = TimeSeries(simulated.time_domain_strain, t0=start_time, sample_rate=sampling_frequency)
-    # The data's ends each cost a twentieth of filter_duration, whose default is 4.6 days.
-    interferometers.append(
-        SFTInterferometer.from_timeseries(
-            simulated, strain, psd=simulated.power_spectral_density, gates=gaps, filter_duration=2 * DAY
-        )
-    )
+    detector = SFTInterferometer.lisa(channel, minimum_frequency=1e-4, maximum_frequency=1.9e-3)
+    detector.set_strain_data_from_power_spectral_density(sampling_frequency, duration, start_time)
+    detector.inject_signal(dict(injection), waveform_generator=generator)
+    interferometers.append(detector)
 
-priors = bilby.core.prior.PriorDict(dict(injection))
-priors["chirp_mass"] = Uniform(8.68e5, 8.73e5, latex_label=r"$\mathcal{M}$", unit=r"$M_\odot$")
-priors["geocent_time"] = Uniform(merger - 200, merger + 200, latex_label="$t_c$", unit="s")
-priors["phase"] = Uniform(0, 2 * np.pi, boundary="periodic")
-if not arguments.quick:
-    priors["mass_ratio"] = Uniform(0.7, 1, latex_label="$q$")
-    priors["luminosity_distance"] = PowerLaw(2, 6e4, 8e4, latex_label="$d_L$", unit="Mpc")
-free = [name for name in priors if not priors[name].is_fixed and name != "phase"]
+priors = bilby.core.prior.PriorDict()
+priors["chirp_mass"] = Uniform(1.95e6, 2.4e6, latex_label=r"$\mathcal{M}$", unit=r"$M_\odot$")
+priors["mass_ratio"] = Uniform(0.1, 1, latex_label="$q$")
+for n in "12":
+    spin = Uniform(-0.95, 0.95, latex_label=rf"$\chi_{n}$")
+    priors[f"chi_{n}"] = injection[f"chi_{n}"] if arguments.quick else spin
+priors["luminosity_distance"] = PowerLaw(2, 1e3, 2e5, latex_label="$d_L$", unit="Mpc")
+priors["theta_jn"] = Sine(latex_label=r"$\iota$")
+priors["ra"] = Uniform(0, 2 * np.pi, latex_label=r"$\alpha$", boundary="periodic")
+priors["dec"] = Cosine(latex_label=r"$\delta$")
+priors["psi"] = Uniform(0, np.pi, latex_label=r"$\psi$", boundary="periodic")
+priors["phase"] = Uniform(0, 2 * np.pi, latex_label=r"$\phi$", boundary="periodic")
+priors["geocent_time"] = Uniform(merger - 900, merger + 1500, latex_label="$t_c$", unit="s")
 
-likelihood = SFTLikelihood(interferometers, generator, priors=priors, phase_marginalization=True)
+likelihood = SFTLikelihood(interferometers, generator, priors=priors)
 result = bilby.run_sampler(
     likelihood,
     priors,
-    sampler="dynesty",
-    sample="acceptance-walk",
-    naccept=2 if arguments.quick else 8,
-    nlive=25 if arguments.quick else 150,
-    npool=1,
-    check_point_plot=False,
+    sampler="bilby_sft",
+    n_effective=200 if arguments.quick else 2000,
+    npool=1 if arguments.quick else arguments.npool,
+    use_ratio=True,
     injection_parameters=injection,
     outdir=arguments.outdir,
     label="lisa",
 )
 
-best = dict(result.posterior.loc[result.posterior["log_likelihood"].idxmax()])
-plot.spectrogram(likelihood, best).savefig(f"{arguments.outdir}/lisa_spectrogram.png", dpi=90)
-plot.snr_growth(likelihood, best).savefig(f"{arguments.outdir}/lisa_snr.png", dpi=90)
-result.posterior["geocent_time"] -= merger
-truth = {name: injection[name] for name in free} | {"geocent_time": 0.0}
-if not arguments.quick:
-    result.plot_corner(truth, dpi=70, titles=False)
-print(f"\nln Bayes factor {result.log_bayes_factor:.1f}, from {result.num_likelihood_evaluations} calls")
+posterior = result.posterior
+best = dict(posterior.loc[posterior["log_likelihood"].idxmax()])
+print(f"\nln Bayes factor {result.log_bayes_factor:.2f}, from {result.num_likelihood_evaluations} waveforms")
+print(f"best lnL {best['log_likelihood']:.1f}, injected {likelihood.log_likelihood_ratio(injection):.1f}")
+
+# The sky has separate modes, so the other parameters are given for the one that holds the source.
+cosine = np.cos(posterior["dec"]) * np.cos(injection["dec"]) * np.cos(posterior["ra"] - injection["ra"])
+cosine += np.sin(posterior["dec"]) * np.sin(injection["dec"])
+near = cosine > np.cos(0.5)
+print(f"the source's mode holds {near.mean():.1%} of the samples")
+posterior["geocent_time"] -= merger
+truth = {name: injection[name] for name in result.search_parameter_keys} | {"geocent_time": 0.0}
 for name, value in truth.items():
-    low, median, high = result.posterior[name].quantile([0.05, 0.5, 0.95])
+    low, median, high = posterior[name][near].quantile([0.05, 0.5, 0.95])
     print(f"{name:20} {median:.6g}, 90 % in [{low:.6g}, {high:.6g}], injected {value:.6g}")
+if not arguments.quick:
+    plot.spectrogram(likelihood, best).savefig(f"{arguments.outdir}/lisa_spectrogram.png", dpi=90)
+    plot.snr_growth(likelihood, best).savefig(f"{arguments.outdir}/lisa_snr.png", dpi=90)
+    result.plot_corner(truth, dpi=50, titles=False)

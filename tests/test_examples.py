@@ -9,14 +9,16 @@ import sysconfig
 from pathlib import Path
 
 import bilby
+import lisa_posterior
 import matplotlib
 import numpy as np
 import pytest
 from quick_model import newtonian_chirp
 from workloads import GWOSC
 
+from bilby_sft._posterior.network import directions
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
-WITH_PLOTS = ["lisa_massive_binary"]
 
 
 @pytest.fixture
@@ -103,7 +105,18 @@ def test_tidal_example_bounds_the_tides(run):
     assert Path("out/tidal_injection_corner.png").exists()
 
 
-@pytest.mark.parametrize("name", WITH_PLOTS)
-def test_example_ends_in_a_plot(run, name):
-    run(name)
-    assert list(Path("out").glob("*.png"))
+def test_lisa_example_reaches_the_injection_and_finds_the_eight_sky_modes(run, monkeypatch, no_dynesty):
+    for name in "ROUND", "_SETTLED":
+        monkeypatch.setattr(f"bilby_sft._posterior.intrinsic.{name}", 250)
+    best, injected = map(
+        float, re.search(r"best lnL (\S+), injected (\S+)", run("lisa_massive_binary")).groups()
+    )
+    assert injected > 1e5 and best == pytest.approx(injected + 3, abs=5)
+    result = bilby.read_in_result("out/lisa_result.json")
+    assert result.meta_data["bilby_sft_sampler"]["passed"]
+    posterior, truth = result.posterior, result.injection_parameters
+    for key, width in ("chirp_mass", 3000), ("mass_ratio", 0.02), ("geocent_time", 20):
+        assert abs(posterior[key].median() - truth[key]) < 4 * posterior[key].std() < 4 * width, key
+    cosines = directions(posterior.ra.to_numpy(), posterior.dec.to_numpy()) @ lisa_posterior.images(truth).T
+    assert np.mean(cosines.max(axis=1) > np.cos(0.3)) > 0.95
+    assert len(set(cosines.argmax(axis=1))) == 8

@@ -33,6 +33,11 @@ MODES = Workload(
     priors=dict(NARROW, chi_1=0.02, chi_2=-0.01),
     arguments=dict(PhenomXHMThresholdMband=0, PhenomXPHMThresholdMband=0, reference_frequency=30.0),
 )
+IN_TIME = MODES.but(
+    detectors=("H1", "V1"),
+    approximant="IMRPhenomTHM",
+    arguments=dict(reference_frequency=30.0, mode_array=[(2, 2), (2, -2), (3, 3), (3, -3)]),
+)
 SPINS = dict(chi_1=None, chi_2=None, a_1=0.6, a_2=0.3, tilt_1=1.2, tilt_2=0.5, phi_12=1.0, phi_jl=2.0)
 TILTED = MODES.but(approximant="IMRPhenomXPHM", source={**MODES.source, **SPINS}, priors={**NARROW, **SPINS})
 
@@ -91,11 +96,12 @@ def untrained(likelihood, priors):
     ("workload", "settings", "form"),
     [
         (MODES, dict(splines=True), Form((1, 2, 3, 4), aligned=True, lead=1)),
+        (IN_TIME, {}, Form((2, 3), aligned=True)),
         (TILTED, dict(wrap=SFTInterferometer), Form((1, 2, 3, 4), lead=1)),
         (ringing((2, 3)).but(snr=60.0), {}, Form((1, 2, 3), summed=True, lead=1)),
         (ringing((2, 2.7)).but(snr=60.0), {}, Form()),
     ],
-    ids=["higher modes, splines", "precession, moving", "full grid", "no harmonics"],
+    ids=["higher modes, splines", "IMRPhenomTHM", "precession, moving", "full grid", "no harmonics"],
 )
 def test_a_whole_sample_has_the_likelihoods_own_value(workload, settings, form):
     likelihood, priors = prepared(workload, **settings)

@@ -40,7 +40,8 @@ from .priors import copy_of, fixed_values, is_bilbys, is_given
 from .stand_in import StandIn, source_frame_masses
 from .survey import sources_in_prior
 
-_LONGEST_TIME_PRIOR = 4.0  # s. The cost of a waveform's time series grows with it.
+# In s, on the Earth and in space. The cost of a waveform's time series grows with it.
+_LONGEST_TIME_PRIORS = 4.0, 86400.0
 _MOST_INTRINSIC = 14
 _FORM_PROBES = 7  # points of the prior at which the model's form is found
 _HELD_PROBES, _MOST_MISSED = 40, 8  # if the SFTs miss more of so many, the full grid is used at once
@@ -92,15 +93,16 @@ class Sampling:
             )
         priors, self._distance = stand_in.priors, stand_in.distance
         half, merger = (extrinsic.time.high - extrinsic.time.low) / 2, extrinsic.middle - request.origin
-        if 2 * half > _LONGEST_TIME_PRIOR:
-            raise CannotSample(f"the time prior is wider than {_LONGEST_TIME_PRIOR:g} s")
+        in_space = _is_in_space(request)
+        if 2 * half > _LONGEST_TIME_PRIORS[in_space]:
+            raise CannotSample(f"the time prior is wider than {_LONGEST_TIME_PRIORS[in_space]:g} s")
         delay = max(detector.response(request.epoch).largest_delay for detector in request.detectors)
         half += delay * (reference in names)
         bare = _bare_request(request, merger, half)
         unprojector, form = self._model(bare, priors, tracked)
         self.has_grid_left = isinstance(unprojector, Unprojector) and has_grid(bare)
         calibration = calibration_of(request, own_priors, unprojector.frequencies)
-        if form.plain and calibration is None and isinstance(unprojector, Unprojector):
+        if form.plain and calibration is None and isinstance(unprojector, Unprojector) and not in_space:
             self._form = None
         else:
             self._form = form
@@ -114,7 +116,7 @@ class Sampling:
         self._check_constraints([*extrinsic.parameters, self._distance])
         distance = float(self._distance.prior.rescale(0.5))
         # With time marginalised, bilby takes a frozen detector at the start of the data.
-        network = Network(unprojector.antennas, merger, merger if request.times is None else 0.0)
+        network = Network(unprojector.antennas, merger, merger if request.times is None else 0.0, in_space)
         time = {extrinsic.time.name: extrinsic.middle, "geocent_time": extrinsic.middle}
         if request.times is not None:
             time["geocent_time"] = request.origin
@@ -239,10 +241,15 @@ class Sampling:
         return found
 
 
+def _is_in_space(request: Request) -> bool:
+    on_earth = {instrument_named(detector.name).on_earth for detector in request.detectors}
+    if len(on_earth) > 1:
+        raise CannotSample("some detectors are on the Earth, and others in space")
+    return on_earth == {False}
+
+
 def _check_analysis(likelihood: Any, analysis: Analysis, priors: PriorDict) -> None:
     request = analysis.evaluator.request
-    if not all(instrument_named(detector.name).on_earth for detector in request.detectors):
-        raise CannotSample("a detector is not on the Earth")
     if request.times is not None and not likelihood.jitter_time:
         raise CannotSample("time is marginalised on a fixed grid, with jitter_time=False")
     stock = [PriorDict.rescale, ConditionalPriorDict.rescale]

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -25,7 +25,7 @@ from .arrivals import Arrivals, Sites
 from .harmonics import HarmonicSeries, Placed
 from .mixture import Mixture, Points
 from .network import angles_of, directions
-from .orientation import orient, polarise
+from .orientation import Polarised, orient, orientation_of, polarise
 from .phase import turn
 from .problem import COSINE, DEC, PSI, RA, TIME, Extrinsics, Problem, Samples
 from .series import Basis, Series
@@ -38,7 +38,7 @@ _BATCH_BINS = 2**16  # likewise
 _TRAINING_POINTS, _FITTED_POINTS, _MOST_ROUNDS = 20_000, 1500, 40
 _FAINT_EFFORT = 0.25  # the first two are multiplied by this for each faint mode of the sky
 _TRAINING_SHARE, _EFFICIENT = 0.6, 0.15  # the trained part's, and an efficiency that ends the training
-_FLATTENING = 0.25  # the fit is to a likelihood with this much less than the power one, to keep faint modes
+FLATTENING = 0.25  # the fit is to a likelihood with this much less than the power one, to keep faint modes
 _NEAR_PEAK = 0.4  # over the signal's bandwidth. Later and earlier times are left to the untrained part.
 # A waveform costs as much as c points. If a share e of its n points is effective, a sample costs
 # (c + n)(1 + 1/(n e)), which is least at n = √(c / e).
@@ -48,11 +48,21 @@ _CANDIDATES = 16  # whole samples for each waveform, if they have weights
 _CURVES, _MOST_CURVES = 8, 24  # calibrated samples for each unit of variance that calibration adds
 
 
+class Following(Protocol):
+    """A law like a `Mixture`, which moves with each waveform's intrinsic point."""
+
+    def at(self, points: Points) -> Following: ...
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    def density(self, coordinates: np.ndarray) -> Vector: ...
+
+
 @dataclass(frozen=True)
 class Proposal:
     basis: Basis
     sites: Sites
-    trained: Mixture | None = None  # in the coordinates that are free
+    trained: Mixture | Following | None = None  # in the coordinates that are free
     share: float = 0.0  # of the trained part
     count: int = _POINTS[0]  # points for each waveform
     softening: float = 1.0  # the power of the likelihood that is integrated, as in `Calibration`
@@ -61,6 +71,12 @@ class Proposal:
     def curves(self) -> int:
         """How many samples of each waveform get a calibration curve."""
         return min(1 + round(_CURVES * (1 / self.softening - 1)), _MOST_CURVES)
+
+    def at(self, points: Points) -> Proposal:
+        """Return the proposal for a batch of waveforms at these intrinsic points."""
+        if self.trained is None or isinstance(self.trained, Mixture):
+            return self
+        return replace(self, trained=self.trained.at(points))
 
 
 class Integral(NamedTuple):
@@ -119,7 +135,7 @@ def integrate(problem: Problem, points: Points, seed: int, proposal: Proposal) -
         if not made:
             continue
         batch, rows = Batch(problem, proposal, list(made.values())), list(made)
-        draws = draw(problem, proposal, batch, proposal.count, rng)
+        draws = draw(problem, proposal.at(points[rows]), batch, proposal.count, rng)
         found.log_likelihood[rows] = logsumexp(draws.logs, axis=1) - math.log(proposal.count)
         found.score[rows], picked = batch.arrivals.score, pick(draws.logs, tries, rng)
         waiting.append((rows, _Draws._make(column[picked] for column in draws)))
@@ -190,7 +206,7 @@ def train(
         _train(problem, points, int(rng.integers(2**63)), proposal, 1.0 if n == main else _FAINT_EFFORT)
         for n, points in enumerate(groups)
     ]
-    parts = {n: fit.trained for n, fit in enumerate(fits) if fit.trained}
+    parts = {n: fit.trained for n, fit in enumerate(fits) if isinstance(fit.trained, Mixture)}
     if len(groups) == 1 or not parts:
         return fits[main]
     return replace(
@@ -213,8 +229,8 @@ def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effo
         proposal = replace(proposal, share=_TRAINING_SHARE * (proposal.trained is not None))
         draws = draw(problem, proposal, batch, count, rng)
         logs, flattened = (
-            _by_waveform(draws.logs),
-            _by_waveform(draws.logs - _FLATTENING * draws.log_likelihood),
+            by_waveform(draws.logs),
+            by_waveform(draws.logs - FLATTENING * draws.log_likelihood),
         )
         efficiency, beta = effective_number(logs) / logs.size, tempering(flattened, fitted)
         # Stop after one fit at the least, once a round gains little. Early rounds are too noisy to tell.
@@ -233,7 +249,7 @@ def _train(problem: Problem, points: Points, seed: int, proposal: Proposal, effo
     return replace(proposal, count=count, trained=proposal.trained if proposal.share else None)
 
 
-def _by_waveform(logs: np.ndarray) -> Vector:
+def by_waveform(logs: np.ndarray) -> Vector:
     """Give each waveform's weights the same sum."""
     served = np.isfinite(logs).any(axis=1, keepdims=True)
     return (logs - np.where(served, logsumexp(logs, axis=1, keepdims=True), 0)).ravel()
@@ -291,7 +307,9 @@ def draw(problem: Problem, proposal: Proposal, batch: Batch, count: int, rng: np
     flat, points = coordinates.reshape(-1, 3), place(coordinates, arrivals.peak, sites)
     inside = (np.abs(flat[:, 0]) <= 1 + 1e-12) & (np.abs(flat[:, 1]) <= math.pi)
     times = coordinates[..., -1] + peak
-    points[:, PSI], points[:, COSINE], overlap, power, weights, phase = _angles(problem, batch, points, rng)
+    points[:, PSI], points[:, COSINE], overlap, power, weights, phase = draw_angles(
+        problem, batch, points, rng
+    )
 
     sky = prior.sky_density(points)
     density = (rest - timed) * sky.reshape(shape)
@@ -311,7 +329,7 @@ def draw(problem: Problem, proposal: Proposal, batch: Batch, count: int, rng: np
     return _Draws(coordinates, points.reshape(*shape, 5), *(column.reshape(shape) for column in columns))
 
 
-def _angles(
+def draw_angles(
     problem: Problem, batch: Batch, points: Extrinsics, rng: np.random.Generator
 ) -> tuple[Vector, ...]:
     """Draw ψ and cos ι. Return them, ⟨d|h⟩, ⟨h|h⟩, the prior's density over the proposal's, and the phase."""
@@ -319,13 +337,31 @@ def _angles(
     if form is None or batch.harmonics is None:
         return *orient(batch.series.products(points, points[:, TIME]), prior, rng), np.zeros(len(points))
     placed = Placed(batch.harmonics, points)
-    loudest, cosine = placed.loudest(), np.zeros(len(points))
-    if form.aligned and prior.free_orientation:
+    loudest = placed.loudest()
+    if problem.network.in_space and len(batch.harmonics.terms) > 1:
+        # In a loud signal of few cycles, the other harmonics move the loudest one's best angles by many
+        # standard deviations. So a first fit's share of them is taken out of the data.
+        psi, cosine, overlap, power, _, phase = _angles(problem, placed, loudest, rng, best=True)
+        amplitude = np.maximum(overlap, 0) / (power + 1e-300)
+        loudest = placed.loudest(placed.cross_talk(psi, cosine, phase, amplitude))
+    return _angles(problem, placed, loudest, rng)
+
+
+def _angles(
+    problem: Problem, placed: Placed, loudest: Polarised, rng: np.random.Generator, best: bool = False
+) -> tuple[Vector, ...]:
+    """With ``best``, the phase and a free orientation are fitted, not drawn. Ignore the weights then."""
+    prior, form, count = problem.extrinsic, problem.form, len(loudest.mixed)
+    assert form is not None
+    cosine, weights = np.zeros(count), np.ones(count)
+    if form.aligned and prior.free_orientation and best:
+        psi, cosine = orientation_of(*loudest.softened().best()[0])
+    elif form.aligned and prior.free_orientation:
         psi, cosine, *_, weights = orient(loudest, prior, rng)
     else:
         if form.aligned:
-            loudest = loudest.inclined(cosine := prior.orientations(len(points), rng)[1])
+            loudest = loudest.inclined(cosine := prior.orientations(count, rng)[1])
         psi, weights = polarise(loudest, bool(form.orders), prior, rng)
-    turned = turn(placed.by_phase(psi, cosine), form.lead, prior.flip_chance(psi), rng)
+    turned = turn(placed.by_phase(psi, cosine), form.lead, prior.flip_chance(psi), rng, best)
     psi = psi + turned.flipped * math.pi / 2
     return psi, cosine, turned.overlap, turned.power, weights * turned.weights, turned.phase

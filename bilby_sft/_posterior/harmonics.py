@@ -73,13 +73,17 @@ class Placed:
         values, self._gains = series.splines(self._times)
         self._values = np.ascontiguousarray(values)
 
-    def loudest(self) -> Polarised:
-        """Return the products of the loudest harmonic alone, with h± or else with Aᵐ for both."""
+    def loudest(self, less: np.ndarray | None = None) -> Polarised:
+        """Return the products of the loudest harmonic alone, with h± or else with Aᵐ for both.
+
+        ``less`` is a `cross_talk` to take out of the data.
+        """
         series, lead = self._series, self._series.form.lead
         right, left = self._responses[lead].swapaxes(0, 1)
         first = slice(right.shape[2])
         second = first if series.form.aligned else slice(right.shape[2], None)
         values, gram = self._values[:, :, series.blocks[lead]], series.grams[lead]
+        values = values if less is None else values - less
         overlaps = [(right * values[:, :, first]).sum((0, 2)), (left * values[:, :, second]).sum((0, 2))]
         powers = (
             self._power(gram[..., first, first], right, right),
@@ -89,6 +93,23 @@ class Placed:
         return Polarised(
             np.array(overlaps, complex).reshape(2, -1), np.real(powers).astype(float), mixed.astype(complex)
         )
+
+    def cross_talk(
+        self, psi: Vector, cosine: Vector, phase: Vector, amplitude: Vector
+    ) -> Complex[np.ndarray, "detector waveform term point"]:
+        """Return what the rest of such a signal adds to the data's products with the loudest harmonic."""
+        series, amounts = self._series, self._amounts(psi, cosine)
+        lead, kind = series.form.lead, series.basis.kind
+        for m, own in zip(series.form.orders or (0,) * len(amounts), amounts, strict=True):
+            own *= (amplitude * np.exp(1j * m * phase)).astype(kind).reshape(series.count, 1, -1)
+        amounts[lead][:, :, : self._responses[lead].shape[3] if series.form.aligned else None] = 0
+        total = np.zeros_like(amounts[lead])
+        for gram, (a, b) in zip(series.grams, pairs_of(len(amounts)), strict=True):
+            if b == lead:
+                total += (gram @ amounts[a]).conj()
+            elif a == lead:
+                total += gram.swapaxes(2, 3) @ amounts[b].conj()
+        return total if self._gains is None else total * self._gains[:, :, None]
 
     def by_phase(self, psi: Vector, cosine: Vector) -> ByPhase:
         series, amounts = self._series, self._amounts(psi, cosine)

@@ -23,6 +23,8 @@ from .ridge import Matrices, Ridge, square_root
 from .search import LOUD, Found, metrics_at
 from .series import Basis
 from .sky_modes import Modes, sky_modes
+from .space_modes import SpaceModes, space_modes
+from .space_proposal import train_by_mode
 from .surrogate import Thinning
 from .weights import Vector, effective_number, normalised, resample, tempering
 from .workers import Workers
@@ -72,19 +74,14 @@ class Start:
         self._score = max(found.scores[0], _FAINTEST)
         relevant = found.scores > found.scores[0] - _RELEVANT
         peaks, scores = found.points[relevant], found.scores[relevant]
-        (best,) = problem.waveforms(peaks[:1])
-        assert best is not None
-        workers.count(1)
-        untrained = Proposal(
-            Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
-        )
-        if problem.calibration:
-            power = np.abs(best.power) * (self._score / np.abs(best.power).sum())
-            untrained = replace(untrained, softening=problem.calibration.softening(power))
+        self._space: SpaceModes | None = None  # for a loud signal in space
+        self._bound = np.eye(peaks.shape[1])  # the precision that ends the ridge, as the prior does
+        untrained = self._untrained(peaks[0])
         self._find_modes(peaks[:1], untrained)
         modes, losses, _ = self._modes
         others = peaks[1:][scores[1:] > scores[0] - 6]
-        self._train([np.vstack([modes[:1], others]), *modes[1:, None]], untrained)
+        if not self._space:
+            self._train([np.vstack([modes[:1], others]), *modes[1:, None]], untrained)
         peaks, scores = np.vstack([modes, peaks[1:]]), np.r_[scores[0] - losses, scores[1:]]
 
         # The ridge is first measured along its tangent at the best peak.
@@ -95,6 +92,12 @@ class Start:
         shares = normalised((scores - scores[0]) / 4)
         self.shares = np.r_[1.0 if scores[0] < 4 * _FAINTEST else _FROM_PRIOR, shares]
         self.shares /= self.shares.sum()
+        if self._space:  # the whole signal's peak can be far from the search's, so the basis is made again
+            kernels = Mixture.joined(
+                [part.mixture for part in self.parts[: len(modes)]], shares[: len(modes)]
+            )
+            near = self._inside(self._ridge.bend(kernels.draw(_TRAINING_WAVEFORMS, rng)))
+            self._train_in_space(near, self._untrained(modes[0]))
 
         self.thinning: Thinning | None = None
         self._kept = self.draw(ROUND)
@@ -103,6 +106,19 @@ class Start:
         self._history: list[tuple[int, Vector, Thinning | None]] = [(self._kept.total, self.shares, None)]
         self._drawn = self._kept.total * self._densities @ self.shares
         self._rounds, self.efficiency, self.unserved = 0, 0.0, 0.0
+
+    def _untrained(self, point: Vector) -> Proposal:
+        problem, found = self._problem, self.found
+        (best,) = problem.waveforms(point[None])
+        assert best is not None
+        self._workers.count(1)
+        untrained = Proposal(
+            Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
+        )
+        if problem.calibration:
+            power = np.abs(best.power) * (self._score / np.abs(best.power).sum())
+            untrained = replace(untrained, softening=problem.calibration.softening(power))
+        return untrained
 
     def draw(self, count: int) -> Draws:
         """Draw until ``count`` points are inside the prior and kept, and integrate their likelihoods."""
@@ -228,7 +244,7 @@ class Start:
     def _kernels(self, points: Points, scores: Vector) -> list[Part]:
         """Return the Fisher matrix's law at each point, no wider than the prior."""
         found = self._metrics(points)
-        precisions = np.maximum(scores, _FAINTEST)[:, None, None] * found + np.eye(points.shape[1])
+        precisions = np.maximum(scores, _FAINTEST)[:, None, None] * found + self._bound
         straight, precisions = self._ridge.straighten(points), self._ridge.transform(points, precisions)
         return [
             Part(self._ridge, Mixture(np.ones(1), mean[None], square_root(precision)[None]))
@@ -253,7 +269,7 @@ class Start:
         points = points[:_RIDGE_POINTS]
         precisions = self._score * self._metrics(points)
         self._ridge = Ridge.fit(points, precisions)
-        self._unit = square_root(self._ridge.transform(points, precisions + np.eye(points.shape[1])).mean(0))
+        self._unit = square_root(self._ridge.transform(points, precisions + self._bound).mean(0))
 
     def _retrain(self, logs: Vector, tempered: Vector) -> None:
         points, rng = self._kept.points, self._rng
@@ -261,6 +277,9 @@ class Start:
         typical = points[rng.permutation(np.unique(resample(tempered, 4 * _RIDGE_POINTS, rng)))]
         tails = self._inside(self._ridge.bend(_widened(self._ridge.straighten(typical))))
         self._fit_ridge(np.vstack([tails[: _RIDGE_POINTS // 2], typical]))
+        if self._space:  # its modes have already climbed to their peaks
+            near = [points[resample(logs, _TRAINING_WAVEFORMS, rng)], typical[: _TRAINING_WAVEFORMS // 2]]
+            return self._train_in_space(np.vstack(near), self.extrinsic)
         self._find_modes(points[[self._kept.target.argmax()]], self.extrinsic)
         rows = resample(logs, _TRAINING_WAVEFORMS, rng)
         if not self._has_modes:
@@ -288,6 +307,12 @@ class Start:
         self._modes = Modes(near, np.zeros(1), np.zeros((1, 3)))
         if self._has_modes:
             found, untrained = self.found._replace(points=near), Proposal(proposal.basis, proposal.sites)
+            if self._problem.network.in_space:
+                self._space = space_modes(
+                    self._problem, found, untrained, _FAINT_MODE, self._workers, self._rng
+                )
+                self._modes, self._bound = self._space.modes, self._space.bound
+                return
             modes = sky_modes(self._problem, found, untrained, self._workers, self._rng)
             self._modes = Modes._make(column[modes.losses < _FAINT_MODE] for column in modes)
 
@@ -296,6 +321,11 @@ class Start:
         shares = normalised(-self._modes.losses / 6) + seen
         self.extrinsic = train(self._problem, groups, shares / shares.sum(), self._rng, proposal)
         self._workers.count(sum(map(len, groups)))
+
+    def _train_in_space(self, points: Points, proposal: Proposal) -> None:
+        assert self._space is not None
+        self.extrinsic = train_by_mode(self._problem, self._space, points, self._rng, proposal)
+        self._workers.count(len(points) + len(self._modes.points))
 
 
 def _thinned(points: Points, density: Vector, thinning: Thinning | None) -> Vector:

@@ -28,15 +28,22 @@ class _Constants(NamedTuple):
 
 
 class Network:
-    def __init__(self, antennas: Sequence[Antenna], merger: float, frozen_time: float) -> None:
-        """The two times are in seconds after the start of the data, as in `Extrinsic`."""
-        self.moving = any(antenna.moving for antenna in antennas)
+    def __init__(
+        self, antennas: Sequence[Antenna], merger: float, frozen_time: float, in_space: bool = False
+    ) -> None:
+        """The two times are in seconds after the start of the data, as in `Extrinsic`.
+
+        The Earth hardly turns within a time prior. ``in_space`` that prior is long, so each point's response
+        is taken at its own time.
+        """
+        self.moving, self.in_space = any(antenna.moving for antenna in antennas), in_space
         self.group = _GROUP if self.moving else 1
         times = [np.array((merger if one.moving else frozen_time) - one.epoch) for one in antennas]
         constants = _Constants([antenna.response for antenna in antennas], times)
-        self._call = Compiled(_respond, constants, (2 + 2 * self.group) * _CHUNK)
+        self._rows = 2 + 2 * self.group + in_space
+        self._call = Compiled(_respond, constants, self._rows * _CHUNK)
         self._detectors = len(antennas)
-        axes = np.array([[0, 0], [math.pi / 2, 0], [0, math.pi / 2]])
+        axes = np.array([[0, 0, 0], [math.pi / 2, 0, 0], [0, math.pi / 2, 0]])
         # In light seconds and equatorial axes: a signal from the direction n is delayed by −position · n.
         self.positions = -self(axes, np.zeros((1, self.group)), np.ones((1, self.group)))[1]
         near = np.linalg.norm(self.positions[:, None] - self.positions, axis=2) < _SAME_SITE
@@ -44,15 +51,16 @@ class Network:
         self.sites = [np.flatnonzero(first == n) for n in np.unique(first)]
 
     def __call__(
-        self, sky: Float[np.ndarray, "point 2"], times: np.ndarray, frequencies: np.ndarray
+        self, sky: Float[np.ndarray, "point column"], times: np.ndarray, frequencies: np.ndarray
     ) -> tuple[Complex[np.ndarray, "detector 2 node point"], Float[np.ndarray, "detector point"]]:
         """Return R₊ and R₋, and the delays at the merger, whose phase those two leave out.
 
-        R± = F₊ ∓ i F× at ψ = 0. ``sky`` is ra and dec. ``times`` are in s after the merger. They and the
-        ``frequencies`` are on (point, node), where one row serves all points, and nodes come in whole groups.
+        R± = F₊ ∓ i F× at ψ = 0. ``sky`` starts with ra and dec, and ends with the merger's shift in time.
+        ``times`` are in s after the merger. They and the ``frequencies`` are on (point, node), where one row
+        serves all points, and nodes come in whole groups.
         """
         count, group = len(sky), self.group
-        values, delays = aligned_zeros((2 + 2 * group, _CHUNK)), np.empty((self._detectors, count))
+        values, delays = aligned_zeros((self._rows, _CHUNK)), np.empty((self._detectors, count))
         track = np.broadcast_to(
             [times.T, frequencies.T], (2, *np.broadcast_shapes(times.T.shape, (1, count)))
         )
@@ -63,11 +71,22 @@ class Network:
                 slice(first, first + group),
                 min(count - start, _CHUNK),
             )
-            values[:2, :size], values[2:, :size] = sky[run, :2].T, track[:, nodes, run].reshape(-1, size)
+            values[:2, :size] = sky[run, :2].T
+            values[2 : 2 + 2 * group, :size] = track[:, nodes, run].reshape(-1, size)
+            values[2 + 2 * group :, :size] = sky[run, -1]
             rows, own = np.asarray(self._call(values.ravel()))[..., :size], responses[:, :, nodes, run]
             own.real, own.imag = rows[:, :-1].reshape(-1, 2, 2, group, size).swapaxes(0, 1)
             delays[:, run] = rows[:, -1]
         return responses, delays
+
+    def along(
+        self, sky: Float[np.ndarray, "point column"], times: np.ndarray, frequencies: np.ndarray
+    ) -> Complex[np.ndarray, "detector 2 point node"]:
+        """Return R₊ and R₋ at every node of one long track."""
+        groups = np.resize(np.arange(len(times)), (-(-len(times) // self.group), self.group))
+        nodes = np.tile(groups, (len(sky), 1))
+        responses = self(np.repeat(sky, len(groups), axis=0), times[nodes], frequencies[nodes])[0]
+        return responses.swapaxes(2, 3).reshape(-1, 2, len(sky), groups.size)[..., : len(times)]
 
 
 def directions(ra: np.ndarray, dec: np.ndarray) -> Float[np.ndarray, "point 3"]:
@@ -83,10 +102,12 @@ def angles_of(vectors: Float[np.ndarray, "point 3"]) -> tuple[np.ndarray, np.nda
 
 def _respond(constants: _Constants, values: Array) -> Float[Array, "detector 4*group+1 point"]:
     ra, dec = values[: 2 * _CHUNK].reshape(2, 1, _CHUNK)
-    times, frequencies = values[2 * _CHUNK :].reshape(2, -1, _CHUNK)
+    rest = values[2 * _CHUNK :].reshape(-1, _CHUNK)
+    shifted = len(rest) % 2  # an odd row holds each point's time
+    times, frequencies = rest[: len(rest) - shifted].reshape(2, -1, _CHUNK)
     rows = []
     for response, time in zip(*constants, strict=True):
-        pointing = Pointing(ra, dec, 0 * ra, jnp.asarray(time))
+        pointing = Pointing(ra, dec, 0 * ra, time + rest[-1:] if shifted else jnp.asarray(time))
         delay = stored(response.project(pointing, jnp.zeros((1, 1)), frequencies[:1]).delay)
         seen = stored(response.project(pointing, times, frequencies))
         turn = stored(phasor(frequencies * (delay - seen.delay)))

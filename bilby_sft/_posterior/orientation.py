@@ -87,10 +87,7 @@ def orient(products: Polarised, prior: ExtrinsicPrior, rng: np.random.Generator)
     (rows,) = np.nonzero(choice < shares[0])
     s = np.clip((1 / np.cbrt(1 - level[rows] * total[rows]) - 1) / k[rows], 0, 1)
     across = np.array([-y[rows], x[rows]]).conj() * np.sqrt(s) * np.exp(1j * math.tau * turn[rows])
-    first, second = best[:, rows] * np.sqrt((1 - s) * determinant[rows]) + across
-    roots = np.sqrt(np.abs([first, second])) + 1e-100
-    psi[rows] = np.angle(second * first.conj()) / 4 % (math.pi / 2)
-    cosine[rows] = (roots[0] - roots[1]) / roots.sum(0)
+    psi[rows], cosine[rows] = orientation_of(*(best[:, rows] * np.sqrt((1 - s) * determinant[rows]) + across))
     (rows,) = np.nonzero((choice >= shares[0]) & (choice < 1 - _FROM_PRIOR))
     pole = (choice[rows] > shares[0][rows] + northern[rows]).astype(int)
     fourth = 1 - level[rows] * (1 - edges[pole, rows])
@@ -108,6 +105,12 @@ def orient(products: Polarised, prior: ExtrinsicPrior, rng: np.random.Generator)
     )
     wanted = prior.orientation_density(psi, cosine)
     return Oriented(psi, cosine, overlap, power, wanted / (density + _FROM_PRIOR * wanted + 1e-300))
+
+
+def orientation_of(first: np.ndarray, second: np.ndarray) -> tuple[Vector, Vector]:
+    """Return ψ and cos ι from the conjugates of u and v, which may share any factor."""
+    roots = np.sqrt(np.abs([first, second])) + 1e-100
+    return np.angle(second * first.conj()) / 4 % (math.pi / 2), (roots[0] - roots[1]) / roots.sum(0)
 
 
 def polarise(

@@ -57,8 +57,10 @@ class Turned(NamedTuple):
     weights: Vector  # the prior's density over the proposal's, for a uniform phase
 
 
-def turn(products: ByPhase, lead: int, flip_chance: Vector, rng: np.random.Generator) -> Turned:
-    """Draw a phase and a sign for each point. ``flip_chance`` is the prior's for the sign."""
+def turn(
+    products: ByPhase, lead: int, flip_chance: Vector, rng: np.random.Generator, best: bool = False
+) -> Turned:
+    """Draw a phase and a sign for each point, or take the ``best``. ``flip_chance`` is the prior's."""
     order, count = products.orders[lead], products.overlaps.shape[1]
     branches = np.arange(2 * max(order, 1))
     signs, offsets = (1 - 2 * (branches % 2)).astype(np.float32)[:, None], branches * math.pi / max(order, 1)
@@ -78,10 +80,12 @@ def turn(products: ByPhase, lead: int, flip_chance: Vector, rng: np.random.Gener
     chances = (1 - _BLIND) * chances / chances.sum(0) + _BLIND * prior
     below = chances.cumsum(0)
     picked = (below < rng.uniform(size=count) * below[-1]).sum(0), np.arange(count)
+    picked = (values.argmax(0), picked[1]) if best else picked
     weights, phase = prior[picked] / chances[picked], np.zeros(count)
     if order:  # m φ runs once round the circle within a branch
         centres, sharpness = order * steps[picked], _WIDER * curvatures[picked].astype(float) / order**2
         angles = rng.vonmises(centres, sharpness * (rng.uniform(size=count) > _BLIND))
+        angles = centres if best else angles
         peaked = np.exp(sharpness * (np.cos(angles - centres) - 1)) / i0e(sharpness)
         weights /= _BLIND + (1 - _BLIND) * peaked
         phase = first + offsets[picked[0]] + angles / order

@@ -25,7 +25,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from .._evaluator.unprojected import Unprojected
 from .network import Network
 from .orientation import Polarised
-from .problem import Problem
+from .problem import Extrinsics, Problem
 
 _ERROR = 0.02  # in lnL, allowed to each approximation here
 _ORDER = 8  # of the B-spline that spreads each bin over the FFT's frequencies
@@ -104,7 +104,7 @@ class Basis:
         return replace(harmonics[form.lead], harmonics=harmonics)
 
     def responses(
-        self, network: Network, sky: Float[np.ndarray, "point 2"], count: int
+        self, network: Network, sky: Extrinsics, count: int
     ) -> tuple[Complex[np.ndarray, "detector 2 waveform term point"], Float[np.ndarray, "detector point"]]:
         """Return the cⱼ of R₊ and R₋, and the delays. Each of ``count`` waveforms takes an equal run."""
         factors, delays = network(sky, self.node_times[None], self.node_frequencies[None])
@@ -133,11 +133,8 @@ def _response_basis(
     network, frequencies = problem.network, problem.unprojector.frequencies
     if not network.moving:
         return np.ones((1, len(frequencies)), complex), 1, np.zeros(1, int)
-    groups = np.resize(np.arange(len(frequencies)), (-(-len(frequencies) // network.group), network.group))
-    sky = np.repeat(problem.extrinsic.draw(_TRIAL_POINTS, np.random.default_rng(0)), len(groups), axis=0)
-    bins = np.tile(groups, (_TRIAL_POINTS, 1))
-    responses = network(sky, typical.times[bins], frequencies[bins])[0].swapaxes(2, 3)
-    responses = responses.reshape(-1, groups.size)[:, : len(frequencies)]
+    sky = problem.extrinsic.draw(_TRIAL_POINTS, np.random.default_rng(0))
+    responses = network.along(sky, typical.times, frequencies).reshape(-1, len(frequencies))
     left, sizes, right = np.linalg.svd(responses * np.sqrt(weights), full_matrices=False)
     count = int(np.clip((sizes > tolerance * sizes[0]).sum(), 1, _MOST_TERMS))
     functions = (left[:, :count] / sizes[:count]).conj().T @ responses
@@ -218,7 +215,7 @@ class Series:
         squares = functools.reduce(np.add, np.moveaxis(squares, 3, 0))
         return np.array([squares[:, site].sum(1) for site in self.network.sites])
 
-    def products(self, sky: Float[np.ndarray, "point 2"], times: Float[np.ndarray, "point"]) -> Polarised:
+    def products(self, sky: Extrinsics, times: Float[np.ndarray, "point"]) -> Polarised:
         """``times`` are at the geocentre. Each waveform takes an equal run of the points."""
         factors, delays = self.basis.responses(self.network, sky, self.count)
         gram = self._gram.transpose(1, 0, 3, 2)[:, None]

@@ -38,7 +38,7 @@ _STIFFNESS = 30.0  # the prior's precision is taken as this, so that no step goe
 _REACH = 0.08  # of a step, in the prior's standard deviations. A longer one leaves the ridge where it bends.
 _DAMPING = 0.6  # the curvature leaves out the antenna patterns, which over a day can double it
 _STIFFENINGS, _MOST_SCANS = 5, 4
-_SAME_MODE = 0.1  # rad
+SAME_MODE = 0.1  # rad
 
 
 class Modes(NamedTuple):
@@ -114,7 +114,7 @@ def _scan(
 
     vectors, kept = _vectors(coordinates, proposal), [int(values.argmax())]
     for n in np.argsort(-values):
-        if (vectors[kept] @ vectors[n]).max() < math.cos(_SAME_MODE):
+        if (vectors[kept] @ vectors[n]).max() < math.cos(SAME_MODE):
             kept.append(n)
     return Modes(points[kept], values.max() - values[kept], vectors[kept])
 
