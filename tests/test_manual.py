@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import inspect
 import multiprocessing
 import re
 import runpy
@@ -24,6 +25,7 @@ from recordings import open_data_file
 from workloads import MERGER, Workload
 
 import bilby_sft
+from bilby_sft._validation.check import _caveat
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -303,7 +305,7 @@ def warnings_in_the_source():
 def test_the_page_of_warnings_lists_every_one_and_no_other():
     rows = re.findall(r"^\| (.+?) \|", (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
     failed = str(bilby_sft.AccuracyReport(np.zeros(2), np.arange(2.0), "the direct sum"))
-    quoted, texts = set(rows) - {"It says"}, [*warnings_in_the_source(), failed]
+    quoted, texts = set(rows) - {"It says"}, [*warnings_in_the_source(), failed, inspect.getsource(_caveat)]
     assert [text for text in texts if not any(words in text for words in quoted)] == []
     assert [words for words in quoted if not any(words in text for text in texts)] == []
 
