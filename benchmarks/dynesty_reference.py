@@ -194,7 +194,7 @@ def charted(name, guide, outdir):
     return OnChart(likelihood, chart, fixed, timed * (angles[0] - angles[1])), keys
 
 
-def run(name, guide, outdir, nlive, naccept, npool):
+def run(name, guide, outdir, nlive, naccept, dlogz, npool):
     """Return dynesty's result, with its cost in `meta_data`. A stopped run resumes."""
     on_chart, keys = charted(name, guide, outdir)
     chart = on_chart.chart
@@ -205,7 +205,7 @@ def run(name, guide, outdir, nlive, naccept, npool):
     }
     bilby.core.utils.random.seed(1)
     wall, cpu = time.perf_counter(), sum(os.times()[:4])
-    settings = dict(SETTINGS, nlive=nlive, naccept=naccept, npool=npool, seed=1, use_ratio=False)
+    settings = dict(SETTINGS, nlive=nlive, naccept=naccept, dlogz=dlogz, npool=npool, seed=1, use_ratio=False)
     result = bilby.run_sampler(on_chart, cube, f"{name}_cube", str(outdir), "dynesty", **settings)
     cost = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu, keys=keys)
     result.log_bayes_factor = result.log_evidence + sum(map(math.log, chart.widths.values()))

@@ -95,6 +95,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--dynesty", type=int, metavar="NLIVE", help="also run dynesty, which takes hours")
     parser.add_argument("--naccept", type=int, default=20, help="the length of dynesty's walks")
+    parser.add_argument("--dlogz", type=float, default=0.1, help="where dynesty stops")
     parser.add_argument("--refine", type=int, metavar="CALLS", help="then refine dynesty's evidence")
     parser.add_argument("--scan", action="store_true", help="also scan the sky for missed modes")
     parser.add_argument("--npool", type=int, default=2)
@@ -110,7 +111,7 @@ def main():
         ]
         unit, first = multiband_seconds(name, outdir / f"{name}_multiband.txt"), results[0]
         if given.dynesty:
-            arguments = name, first.posterior, outdir, given.dynesty, given.naccept, given.npool
+            arguments = name, first.posterior, outdir, given.dynesty, given.naccept, given.dlogz, given.npool
             results.append(stored(outdir / f"{name}_dynesty_1.hdf5", dynesty_reference.run, *arguments))
             compare(name, first, results[-1])
         if given.refine:
