@@ -20,6 +20,7 @@ from workloads import analysis_of
 
 from bilby_sft import SFTLikelihood
 from bilby_sft._posterior.network import directions
+from bilby_sft._posterior.weights import effective_number, resample
 
 SETTINGS = dict(sample="acceptance-walk", check_point_plot=False, check_point_delta_t=120)
 BOX = 10  # standard deviations of the guide on each side, in each coordinate
@@ -209,7 +210,10 @@ def run(name, guide, outdir, nlive, naccept, dlogz, npool):
     result = bilby.run_sampler(on_chart, cube, f"{name}_cube", str(outdir), "dynesty", **settings)
     cost = dict(wall=time.perf_counter() - wall, cpu=sum(os.times()[:4]) - cpu, keys=keys)
     result.log_bayes_factor = result.log_evidence + sum(map(math.log, chart.widths.values()))
-    cubes = result.posterior[chart.keys]
+    # bilby keeps samples by rejection, which leaves far fewer than their effective number after a short run.
+    nested = result.nested_samples
+    logs = np.log(nested.weights.to_numpy() + 1e-300)
+    cubes = nested[chart.keys].iloc[resample(logs, round(effective_number(logs)), np.random.default_rng(0))]
     boxed = [key for key in chart.keys if chart.widths[key] < 1]
     result.meta_data.update(cost=cost, nearest_wall=float(min([0.5, *(0.5 - abs(cubes[boxed] - 0.5)).min()])))
     result.posterior = pd.DataFrame(map(on_chart.completed, cubes.to_dict("records")))[keys]

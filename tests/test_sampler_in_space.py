@@ -12,6 +12,7 @@ from workloads import Workload
 from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._errors import CannotSample
+from bilby_sft._log import warn_once
 from bilby_sft._posterior import extrinsic
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.mixture import Mixture
@@ -62,6 +63,12 @@ def at_the_source():
     placed[:, TIME] = MERGER - problem.extrinsic.middle
     batch = extrinsic.Batch(problem, proposal, [waveform])
     return likelihood, problem, extrinsic.draw_angles(problem, batch, placed, rng)
+
+
+def test_set_up_says_at_which_snr_a_heavy_source_leaves_the_rule(bilby_log):
+    warn_once.cache_clear()
+    prepared()
+    assert "of 6.2e+06 solar masses, can leave the accuracy rule above an SNR of about 80." in bilby_log.text
 
 
 def test_hours_from_the_middle_of_the_time_prior_the_products_are_the_likelihoods():
