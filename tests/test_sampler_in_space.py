@@ -1,6 +1,7 @@
 """The sampler's parts in LISA. `test_examples.py` runs it there from end to end."""
 
 import functools
+from unittest.mock import Mock
 
 import bilby
 import numpy as np
@@ -13,10 +14,13 @@ from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._errors import CannotSample
 from bilby_sft._log import warn_once
-from bilby_sft._posterior import extrinsic
+from bilby_sft._posterior import extrinsic, space_modes
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.mixture import Mixture
+from bilby_sft._posterior.network import angles_of
 from bilby_sft._posterior.problem import TIME
+from bilby_sft._posterior.ridge import difference_steps
+from bilby_sft._posterior.search import Found
 from bilby_sft._posterior.series import Basis
 from bilby_sft._posterior.space_proposal import _Following, _Mode
 from bilby_sft._posterior.weights import effective_number
@@ -87,6 +91,19 @@ def test_the_angles_of_a_loud_signal_are_drawn_at_its_peak_despite_its_harmonics
     likelihood, problem, (_, _, overlap, power, weights, _) = at_the_source()
     assert (overlap**2 / power).max() / 2 == pytest.approx(likelihood.log_likelihood_ratio(TRUTH), abs=0.3)
     assert effective_number(np.log(weights) + problem.completion.marginalise(overlap, power)) > 100
+
+
+def test_a_source_near_the_detectors_plane_keeps_its_mirror_images():
+    normal = space_modes._normal(at_the_source()[1].network)
+    within = np.cross(normal, [0, 0, 1]) / np.hypot(*normal[:2])
+    (ra,), (dec,) = angles_of(np.array([np.cos(0.045) * within + np.sin(0.045) * normal]))
+    problem = problem_of(*prepared(truth={**TRUTH, "ra": ra, "dec": dec}))
+    point = problem.intrinsic.from_cube(np.full((1, 1), 0.5))
+    basis = Basis.of(problem, problem.waveforms(point)[0], 700.0, [])
+    found = Found(point, np.array([5e5]), np.ones(1), difference_steps(None, 1), 1.0, [])
+    proposal, rng = extrinsic.Proposal(basis, Sites.of(problem, np.ones(1))), np.random.default_rng(0)
+    modes = space_modes.space_modes(problem, found, proposal, 18.0, Mock(), rng).modes
+    assert np.sort(modes.directions @ normal) == pytest.approx([-0.045] * 4 + [0.045] * 4, abs=0.01)
 
 
 def test_a_mode_that_follows_the_masses_across_the_azimuths_seam_has_the_density_of_its_draws():

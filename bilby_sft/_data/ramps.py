@@ -43,6 +43,14 @@ class Ramp(NamedTuple):
         """The σ of its slope, in s."""
         return self.tail * _SIGMA if self.sharp else self.tail / MASK_TAIL
 
+    def transform(self, frequencies: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "frequency"]:
+        """Return the Fourier transform of its slope, which is one at 0 Hz."""
+        if not self.sharp:
+            return np.exp(-2 * (math.pi * self.width * frequencies) ** 2)
+        cycles = 2 * self.tail * np.r_[0.0, frequencies]
+        kaiser = np.sinc(np.sqrt(cycles**2 - (_BETA / math.pi) ** 2 + 0j)).real - np.sinc(cycles)
+        return kaiser[1:] / kaiser[0]
+
     def step(self, times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """Return the mask at times from the middle. It is exactly 0 or 1 beyond the ends."""
         mask, inside = np.array(times > 0, float), abs(times) < self.tail

@@ -21,6 +21,7 @@ from scipy import fft, sparse
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from .._sft.band import BLEND, Band, smooth_step
+from .ramps import MASK_TAIL, Ramp
 from .whitening import OVERSAMPLING, Edge, Whitening
 
 # The mask is low-passed before it is sampled at the slots: an error function with this middle and this σ,
@@ -84,10 +85,11 @@ def slot_weights(
     ):
         return np.tile(_on_bins(response, whitening, band, limits, 0).real, (len(times), 1))
 
-    lags, kernel = _kernel(response, whitening, band, limits, min(_width(edge, times) for edge in edges))
+    width = min(_ramp(edge, times).width for edge in edges)
+    lags, kernel = _kernel(response, whitening, band, limits, width)
     total = np.zeros((len(times), band.bins))
     for on, off in intervals:
-        steps = [_step(band.hop, _width(edge, times), extent) for edge in (on, off)]
+        steps = [_step(band.hop, _ramp(edge, times), extent) for edge in (on, off)]
         span = on.time - extent - 2 * length, off.time + extent + length
         for rows in _batches(*np.searchsorted(times, span)):
             seen = times[rows, None] + (-lags if on.reversed else lags)
@@ -104,7 +106,8 @@ def remainder_weights(
     limits: tuple[float, float],
 ) -> Float[np.ndarray, "slot bin"]:
     """Return Q for an edge less a soft one, of which the middle and the σ are given."""
-    whitening, (middles, widths) = edge.whitening, np.transpose([(edge.time, _width(edge, times)), soft])
+    whitening, middles = edge.whitening, np.array([edge.time, soft[0]])
+    ramps = _ramp(edge, times), Ramp(MASK_TAIL * soft[1], False)
     length = whitening.duration
     extent = np.array([margin(band, whitening), _LOW_PASS_HOPS * band.hop + _TAIL * soft[1]])
     direction = -1 if edge.reversed else 1
@@ -112,8 +115,8 @@ def remainder_weights(
     first, stop = np.searchsorted(centres, [min(middles - extent) - length, max(middles + extent) + length])
     total = np.zeros((len(times), band.bins))
     if first < stop and len(response) > band.support[0] * OVERSAMPLING * length:
-        lags, kernel = _kernel(response, whitening, band, limits, widths[0])
-        steps = [_step(band.hop, widths[n], extent[n]) for n in range(2)]
+        lags, kernel = _kernel(response, whitening, band, limits, ramps[0].width)
+        steps = [_step(band.hop, ramps[n], extent[n]) for n in range(2)]
         for rows in _batches(first, stop):
             at = times[rows, None] + direction * lags
             total[rows] = edge.sign * (steps[0](at - middles[0]) - steps[1](at - middles[1])) @ kernel
@@ -124,10 +127,10 @@ def _batches(first: int, stop: int) -> list[slice]:
     return [slice(start, min(start + _SLOTS, stop)) for start in range(first, stop, _SLOTS)]
 
 
-def _width(edge: Edge, times: Float[np.ndarray, "slot"]) -> float:
-    """Return the σ of the error function that stands for an edge's ramp at some slots."""
+def _ramp(edge: Edge, times: Float[np.ndarray, "slot"]) -> Ramp:
+    """Return an edge's ramp, or the soft one that can stand for it at some slots."""
     near = max(times[0] - edge.time, edge.time - times[-1]) < _RINGING * edge.whitening.duration
-    return (edge.ramp if near else edge.whitening.soft).width
+    return edge.ramp if near else edge.whitening.soft
 
 
 def _kernel(
@@ -197,7 +200,7 @@ def _to_bins(band: Band, first: int, size: int, period: float) -> sparse.csr_arr
 
 
 @functools.lru_cache(maxsize=2)
-def _step(hop: float, edge: float, extent: float) -> Callable[[np.ndarray], np.ndarray]:
+def _step(hop: float, ramp: Ramp, extent: float) -> Callable[[np.ndarray], np.ndarray]:
     """Return the mask's rising edge, low-passed and divided by the B-spline's sinc^BLEND response."""
     size = 2048
     cycles = fft.rfftfreq(size, 2 * extent / size) * hop
@@ -205,7 +208,7 @@ def _step(hop: float, edge: float, extent: float) -> Callable[[np.ndarray], np.n
     carried = cycles < _CUTOFF + _TAIL * _ROLL_OFF
     gain = np.zeros(len(cycles))
     gain[carried] = passed[carried] / passed[0] / np.sinc(cycles[carried]) ** BLEND
-    slope = fft.fftshift(fft.irfft(gain * np.exp(-2 * (math.pi * edge / hop * cycles) ** 2)))
+    slope = fft.fftshift(fft.irfft(gain * ramp.transform(cycles / hop)))
     rise = CubicSpline(np.linspace(-extent, extent, size + 1), np.append(slope, slope[0])).antiderivative()
 
     def step(times: np.ndarray) -> np.ndarray:

@@ -78,10 +78,10 @@ def space_modes(
     batch, scanned = Batch(problem, proposal, [waveform]), problem.extrinsic.draw(_DIRECTIONS, rng)
     scanned[:, TIME] = batch.arrivals.peak[0]
     peaks: list[_Peak] = []
-    for start in _oriented(problem, batch, scanned, point, rng)[:_FIRST_CLIMBERS]:
-        peaks = _distinct([*peaks, climber.climb(start, waveform, peaks)])
-
     normal = _normal(problem.network)
+    for start in _oriented(problem, batch, scanned, point, rng)[:_FIRST_CLIMBERS]:
+        peaks = _distinct([*peaks, climber.climb(start, waveform, peaks)], normal)
+
     for _ in range(_MOST_SCANS):
         best = peaks[0]
         batch, placed = Batch(problem, proposal, [best.waveform]), np.tile(best.coordinates[:_PHASE], (8, 1))
@@ -91,7 +91,7 @@ def space_modes(
         for image in placed[problem.extrinsic.sky_density(placed) > 0]:
             tried = np.tile(image, (_ORIENTATIONS, 1))
             start = _oriented(problem, batch, tried, best.coordinates[_INTRINSIC:], rng)[0]
-            peaks = _distinct([*peaks, climber.climb(start, best.waveform, peaks)])
+            peaks = _distinct([*peaks, climber.climb(start, best.waveform, peaks)], normal)
         # Another scan is needed only if the best peak is not where an image of the last one was.
         if (directions(placed[:, RA], placed[:, DEC]) @ peaks[0].direction).max() > math.cos(SAME_MODE):
             break
@@ -142,10 +142,12 @@ def _oriented(
     return np.column_stack([*columns, np.tile(point, (len(placed), 1))])[np.argsort(-amplitude * overlap)]
 
 
-def _distinct(peaks: list[_Peak]) -> list[_Peak]:
+def _distinct(peaks: list[_Peak], normal: np.ndarray) -> list[_Peak]:
     kept: list[_Peak] = []
     for peak in sorted(peaks, key=lambda peak: -peak.log_likelihood):
-        if all(peak.direction @ other.direction < math.cos(SAME_MODE) for other in kept):
+        # Near the detector's plane a mode is close to its mirror image, but lies on the other side.
+        beside = [other for other in kept if (peak.direction @ normal) * (other.direction @ normal) >= 0]
+        if all(peak.direction @ other.direction < math.cos(SAME_MODE) for other in beside):
             kept.append(peak)
     return kept
 

@@ -38,12 +38,11 @@ def test_random_gaps_give_the_products_of_dense_matrices(seed):
     starts = np.array([rng.uniform(5, 20), rng.uniform(26, 28), rng.uniform(29, 31.4)])
     gaps = np.transpose([starts, starts + np.exp(rng.uniform(np.log(0.004), np.log(0.5), 3))]).tolist()
     joined = gaps[2][0] - gaps[1][1] < 4.4
-    strain, product = (
-        SIGNAL + NOISE,
-        SCENE.dense(gaps[:1], *([gaps[1:]] if joined else [gaps[1:2], gaps[2:]])),
-    )
+    ifo = gated(strain := SIGNAL + NOISE, gaps)
+    ranks = [bridge.rank for bridge in data_of(ifo).bridges]
+    product = SCENE.dense(gaps[:1], *([gaps[1:]] if joined else [gaps[1:2], gaps[2:]]), ranks=ranks)
     expected = product(strain, SIGNAL), product(SIGNAL, SIGNAL), product(strain, strain)
-    assert summed(gated(strain, gaps)) == pytest.approx(expected, rel=2e-6)
+    assert summed(ifo) == pytest.approx(expected, rel=2e-6)
 
 
 @pytest.mark.parametrize("gap", [(28.9, 29.1), (29.0, 29.01), (26.0, 28.0)])

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from bilby_sft import plot
 from bilby_sft._data.whitening import NoiseCurve
+from bilby_sft._validation.comparison import comparison_for
 from bilby_sft.likelihood import route_of, template_of
 
 BOUND = 2e-5  # of ⟨h|h⟩
@@ -65,6 +66,17 @@ def test_power_is_the_direct_sum_across_the_prior(chirp_mass, before, on, approx
     for factor, delay in (1, 0.0), (0.98, 0.1), (1.02, 0.04):
         moved = dict(chirp_mass=chirp_mass * factor, geocent_time=scene.merger + (delay if on else -delay))
         assert_power_is_direct(scene, likelihood, product, scene.truth | moved)
+
+
+def test_a_slow_ramp_of_a_low_band_cuts_a_merger_rightly():
+    scene = Scene(15.0, 64.0, 1024.0, 2.0, 500.0, before_end=4.0, approximant="IMRPhenomXAS")
+    scene.psd = bilby.gw.detector.PowerSpectralDensity(psd_file="ET_D_psd.txt")
+    gaps = [(60.4375, 64.0)]  # the ramp's middle is at the merger
+    likelihood = scene.likelihood(scene.build(np.zeros(2**16), gates=scene.gates(gaps)))
+    direct = comparison_for(likelihood).direct
+    for delay in -0.09, 0.0, 0.09:
+        point = {**scene.truth, "geocent_time": scene.merger + delay}
+        assert likelihood.log_likelihood_ratio(point) == pytest.approx(direct(point), rel=BOUND)
 
 
 def test_a_strongly_precessing_signal_is_cut_rightly():
