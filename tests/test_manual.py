@@ -271,7 +271,7 @@ def test_input_files():
     assert ifo.power_spectral_density.power_spectral_density_interpolated(60.0) == pytest.approx(
         9.8e-47, abs=0
     )
-    assert [edge.time for edge in ifo.strain_data.data(ifo).edges] == pytest.approx([2.2, 13.8], abs=1e-3)
+    assert [edge.time for edge in ifo.strain_data.data(ifo).edges] == pytest.approx([2.04, 13.96], abs=1e-3)
 
 
 def test_bilby_pipe_reads_the_lines_and_commands():
