@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 import pytest
 from matplotlib.collections import QuadMesh
-from recordings import Scene
+from recordings import Scene, ramps
 from scipy.signal import hilbert
 from scipy.special import ndtr
 
@@ -125,7 +125,8 @@ def test_noise_has_unit_power_and_gaps_have_none(gaps):
 
     drawn = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axes.patches]
     merger = scene.merger - scene.start
-    lost = GAPS[0][0] - FILTER / 20 - merger, GAPS[0][1] + FILTER / 20 - merger
+    tail = ramps(FILTER, scene.low)[1][0]
+    lost = GAPS[0][0] - tail - merger, GAPS[0][1] + tail - merger
     assert any(span == pytest.approx(lost, abs=0.01) for span in drawn) if gaps else not drawn
     middle = np.nanmean(power[abs(time - np.mean(lost)) < 0.5])
     assert middle < 0.5 if gaps else middle > 0.7
