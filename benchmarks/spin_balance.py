@@ -3,7 +3,7 @@
 python benchmarks/spin_balance.py outdir/whole_posterior/precessing_bilby_sft_1.hdf5
 
 Each sample gets one Metropolis proposal for the first body's in-plane spin. If the samples follow the
-posterior, as many cross a₁ = 0.7 upwards as downwards. A smooth excess of large spins would show as a net fall.
+posterior, as many cross a₁ = 0.7 upwards as downwards. An excess of large spins would show as a net fall.
 """
 
 import sys
