@@ -12,6 +12,9 @@ from .._tables.bridges import Bridges, BridgeTable, CurveBasis
 from .._xla.arithmetic import contract, stored
 from .._xla.pairs import Pair
 
+# For each block, the real parts of its combinations and then their imaginary parts.
+Rows = list[Float[Array, "... bin column"]]
+
 
 class Hidden(NamedTuple):
     """One detector's. The first curve is no calibration error, and the middle shift is none."""
@@ -28,9 +31,9 @@ def hidden(bridges: Bridges, detector: int, signal: Pair, times: Float[Array, "h
     by_bin = jnp.zeros(times.shape[1])
     for table in bridges.tables:
         if table.detector == detector:
-            terms = _terms(table, signal, times)
-            alone = bridges.turns is None and curves is None  # then XLA drops the terms from a call
-            shapes = _shapes_alone(table, signal, times) if alone else _shapes(table, terms, None)
+            rows = [block.table.read_rows(times[:, block.bins]) for block in table.blocks]
+            # A call with no shifts and no curves needs no terms, so XLA drops them.
+            shapes, terms = _shapes(table, rows, signal), _terms(table, rows, signal)
             if bridges.turns is not None:
                 totals += _shifted(table, terms, bridges.turns, curves)
             else:
@@ -39,41 +42,26 @@ def hidden(bridges: Bridges, detector: int, signal: Pair, times: Float[Array, "h
     return Hidden(totals if bridges.from_nodes is None else contract(totals, bridges.from_nodes.T), by_bin)
 
 
-def _terms(table: BridgeTable, signal: Pair, times: Float[Array, "harmonic bin"]) -> list[Pair]:
-    """Return what each bin adds to each combination, block by block."""
+def _terms(table: BridgeTable, rows: Rows, signal: Pair) -> Rows:
+    """Return the rows times the signal, summed over the harmonics. Every shift and curve shares them."""
     terms = []
-    for block in table.blocks:
-        columns = Pair(*jnp.split(block.table.read_rows(times[:, block.bins]), 2, axis=-1))
-        terms.append((signal[:, block.bins, None] * columns).sum(0))
+    for block, part in zip(table.blocks, rows, strict=True):
+        summed = (signal[:, block.bins, None] * _pair(part)).sum(0)
+        terms.append(jnp.concatenate([summed.real, summed.imag], axis=-1))
     return stored(terms)
 
 
-def _shapes(table: BridgeTable, terms: list[Pair], factor: Pair | None) -> Pair:
-    """Return the ⟨u_k|h⟩ of the template times a factor on each bin."""
-    sums = [
-        part.sum(0) if factor is None else _product(factor[block.bins], part)
-        for block, part in zip(table.blocks, terms, strict=True)
-    ]
-    return _mixed(table, sums)
-
-
-def _shapes_alone(table: BridgeTable, signal: Pair, times: Float[Array, "harmonic bin"]) -> Pair:
-    """Return the template's ⟨u_k|h⟩ by matrix products, which is twice as fast as summing its terms."""
+def _shapes(table: BridgeTable, rows: Rows, factor: Pair) -> Pair:
+    """Return the ⟨u_k|h⟩ from the tables' rows and the signal, or from terms and a factor on each bin."""
     sums = []
-    for block in table.blocks:
-        rows, own = block.table.read_rows(times[:, block.bins]), signal[:, block.bins]
-        (a, b), (c, d) = (
-            jnp.split(part.ravel() @ rows.reshape(-1, rows.shape[-1]), 2) for part in (own.real, own.imag)
-        )
-        sums.append(Pair(a - d, b + c))
-    return _mixed(table, sums)
-
-
-def _mixed(table: BridgeTable, sums: list[Pair]) -> Pair:
+    for block, part in zip(table.blocks, rows, strict=True):
+        own, matrix = factor[..., block.bins], part.reshape(-1, part.shape[-1])
+        real, imag = _pair(own.real.ravel() @ matrix), _pair(own.imag.ravel() @ matrix)
+        sums.append(Pair(real.real - imag.imag, real.imag + imag.real))
     return _product(table.mixing, jax.tree.map(lambda *parts: jnp.concatenate(parts), *sums))
 
 
-def _shifted(table: BridgeTable, terms: list[Pair], turns: Pair, curves: CurveBasis | None) -> Array:
+def _shifted(table: BridgeTable, terms: Rows, turns: Pair, curves: CurveBasis | None) -> Array:
     def at(turn: Pair) -> Array:
         if curves is None:
             return _shapes(table, terms, turn).power().sum()[None]
@@ -82,20 +70,24 @@ def _shifted(table: BridgeTable, terms: list[Pair], turns: Pair, curves: CurveBa
     return jax.lax.map(at, turns).T
 
 
-def _by_curve(table: BridgeTable, terms: list[Pair], curves: CurveBasis) -> Float[Array, "curve"]:
+def _by_curve(table: BridgeTable, terms: Rows, curves: CurveBasis) -> Float[Array, "curve"]:
     shapes = jax.lax.map(lambda function: _shapes(table, terms, function), curves.functions)
     gram = jax.lax.map(lambda row: _product(shapes, row.conj()), shapes)
     mixed = jax.lax.map(lambda row: _product(curves.amounts, row), gram)
     return (mixed * curves.amounts.conj().map(jnp.transpose)).real.sum(0)
 
 
-def _by_bin(table: BridgeTable, terms: list[Pair], shapes: Pair, bins: int) -> Float[Array, "bin"]:
+def _by_bin(table: BridgeTable, terms: Rows, shapes: Pair, bins: int) -> Float[Array, "bin"]:
     back, total, first = _product(shapes.conj(), table.mixing), jnp.zeros(bins), 0
-    for block, part in zip(table.blocks, terms, strict=True):
+    for block, part in zip(table.blocks, map(_pair, terms), strict=True):
         own = slice(first, first + part.real.shape[1])
         total += jnp.pad(_product(part, back[own]).real, (block.first, bins - block.bins.stop))
         first = own.stop
     return total
+
+
+def _pair(columns: Array) -> Pair:
+    return Pair(*jnp.split(columns, 2, axis=-1))
 
 
 def _product(a: Pair, b: Pair) -> Pair:
