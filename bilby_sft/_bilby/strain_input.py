@@ -15,7 +15,7 @@ from .._data import lazy_gwpy as gwpy
 from .._data.block_whitener import BlockWhitener
 from .._data.detector_names import of_another_detector
 from .._data.growing import GrowingData
-from .._data.lazy_gwpy import SegmentList
+from .._data.lazy_gwpy import Segment, SegmentList
 from .._data.noise_models import Noise, RunningFit, RunningMedian, TabulatedNoise, median_curve
 from .._data.segments import segment_list
 from .._data.time_series import ALWAYS, TIME_RESOLUTION, Run, Selection, blocks_of, rate_of, span_of
@@ -119,10 +119,9 @@ def append_strain(
             "SFTInterferometer.from_timeseries(..., periodic=False)."
         )
     # New gates hold from here on, but new segments only for this strain.
-    lasting = replace(
-        data.selection,
-        gates=(data.selection.gates | _gates(gates, name, data.selection.start_time)).coalesce(),
-    )
+    added = _gates(gates, name, data.selection.start_time)
+    _warn_of_late_gates(added, data)
+    lasting = replace(data.selection, gates=(data.selection.gates | added).coalesce())
     selection = replace(lasting, segments=segment_list(segments, lasting.segments, name))
     whitener = data.whitener
     if noise := curves.table(name, whitener.data.whitening, lasting.start_time):
@@ -144,6 +143,18 @@ def _gates(given: Any, detector: str, start_time: float) -> SegmentList:
             "so they leave nothing out. Give them in GPS seconds."
         )
     return gates
+
+
+def _warn_of_late_gates(gates: SegmentList, data: GrowingData) -> None:
+    """Warn of new gates on strain that was given earlier, since that cannot be taken back."""
+    selection = data.selection
+    earlier = SegmentList([Segment(selection.start_time, data.end)])
+    missed = (gates & earlier & selection.segments) - selection.gates
+    if abs(missed) > TIME_RESOLUTION:
+        logger.warning(
+            f"{data.name}'s gate from GPS {missed[0][0]:.6f} lies before the appended strain, so it leaves "
+            f"out nothing before {data.end:.6f}. Build the interferometer again with that gate."
+        )
 
 
 def _warn_of_another_detector(series: gwpy.TimeSeries, detector: str) -> None:

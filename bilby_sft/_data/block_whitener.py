@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft
 
-from .bridges import Bridge, Gaps, Holes, band_bins, can_bridge, straight_line
+from .bridges import Bridge, Gaps, Holes, can_bridge, straight_line
 from .decimated import empty_streams
 from .gapped import GappedData
 from .noise_models import Epoch, Noise
@@ -31,8 +31,6 @@ _BLOCK = 1 << 20
 # With priors, a gap is bridged from this many filter durations before their first merger. Masking an earlier
 # one loses at most about 1 % of an inspiral's squared SNR, and takes no time.
 _BRIDGED_FILTERS = 100
-# A gap's shapes are taken out this often, since what stands in a gap can be 10⁸ times the noise.
-_PASSES = 3
 
 
 class PendingRun(NamedTuple):
@@ -266,24 +264,14 @@ class BlockWhitener:
         times = start + np.arange(size) / rate
         mask = data.ramp(run.done).step(times - run.done) - data.ramp(until).step(times - until)
         mask[: pad + whitening.order] = mask[pad + len(samples) :] = 0
-
-        def weighted() -> tuple[np.ndarray, np.ndarray]:
-            white = fft.irfft(strain * gain, size)
-            return white, fft.rfft(mask * white) * gain.conj() / rate  # W d, and Wᵀ g W d
-
-        white, spectrum = weighted()
+        white = fft.irfft(strain * gain, size)
         if holes:
-            origin, bins = holes[0][0], band_bins(whitening, size)
+            origin = holes[0][0]
             counted = tuple((low - origin, high - origin) for low, high in holes)
             gaps = Gaps(whitening, design.taps, run.start + origin / rate, counted, until)
             bridge = Bridge.over(gaps, samples, origin - run.skipped - first)
-            missing, band = pad + origin - run.skipped - first + gaps.missing, slice(bins.start, bins.stop)
-            for _ in range(_PASSES):
-                analytic, fill = np.zeros((2, size), complex)
-                analytic[band] = spectrum[band]
-                fill[missing] = bridge.fill(fft.ifft(analytic)[missing])
-                strain[band] -= fft.fft(fill)[band]
-                white, spectrum = weighted()
+            white = bridge.inpainted(white, mask, gain, pad + origin - run.skipped - first)
             data = replace(data, bridges=(*data.bridges, bridge)) if bridge.rank else data
+        spectrum = fft.rfft(mask * white) * gain.conj() / rate  # Wᵀ g W d
         block = Block(spectrum, start, size / rate, float(mask @ white**2) / (2 * rate))
         return replace(self, data=data)._added(design, (run.done, until), block)

@@ -33,6 +33,9 @@ _MOST_SHAPES, _MOST_VALUES = 2200, 2e7
 _WEAKEST = 1e-5
 # ...unless strain like that before the gap would then leave more than this SNR. Rounding sets a last limit.
 _LEAK, _ROUNDING = 0.01, 1e-12
+# Inpainting stops when the shapes hold this share of the power. That takes a few steps, or up to hundreds
+# where the strain ends soon after a gap.
+_CONVERGED, _MOST_STEPS = 1e-13, 2000
 # Shapes transformed at once, which bounds the scratch memory.
 _BATCH = 64
 
@@ -78,13 +81,33 @@ class Bridge(NamedTuple):
         largest = abs(fft.rfft(gaps.taps)).max() / math.sqrt(gaps.whitening.sampling_frequency)
         needed = int(np.sum(np.cumsum(leaks[::-1]) > _LEAK**2))
         if needed > np.sum(sizes > _ROUNDING * largest):
-            raise ValueError(
-                f"The strain around the gap {gaps.start:.6g} s after the start of the data is far too large "
-                "for its PSD. Check the units of both, or high-pass the strain below the band."
-            )
+            raise _too_large(gaps)
         return cls(gaps, max(needed, int(np.sum(sizes > _WEAKEST * largest))))
 
-    def fill(self, overwhitened: Complex[np.ndarray, "sample"]) -> Complex[np.ndarray, "sample"]:
+    def inpainted(self, white: np.ndarray, mask: np.ndarray, gain: np.ndarray, first: int) -> np.ndarray:
+        """Return W d less the sum of shapes that minimises ∫ g (W d)² dt, by conjugate gradients.
+
+        ``gain`` is the real transform of W on the samples of ``white``, and the gaps start at ``first``.
+        What stands in a gap can be 10⁸ times the noise, so one projection is not enough. Nor does repeating
+        it converge if the mask goes off while the filter rings: the weakest shapes are then not orthonormal.
+        """
+        size, rate = len(white), self.gaps.whitening.sampling_frequency
+        bins, missing = band_bins(self.gaps.whitening, size), first + self.gaps.missing
+        band, direction, before = slice(bins.start, bins.stop), np.zeros(size), math.inf
+        for _ in range(_MOST_STEPS):
+            masked, (analytic, fill) = mask * white, np.zeros((2, size), complex)
+            analytic[band] = fft.rfft(masked)[band] * gain[band].conj() / rate
+            fill[missing] = self._fill(fft.ifft(analytic)[missing])
+            analytic[band] = fft.fft(fill)[band] * gain[band]
+            projection = fft.irfft(analytic[: len(gain)], size)
+            left = masked @ projection
+            if left <= _CONVERGED * (masked @ white):
+                return white
+            direction, before = projection + left / before * direction, left
+            white = white - direction * (masked @ direction) / (mask @ direction**2)
+        raise _too_large(self.gaps)
+
+    def _fill(self, overwhitened: Complex[np.ndarray, "sample"]) -> Complex[np.ndarray, "sample"]:
         """Return Σ x_k x_k† y, given y = K d on the missing samples."""
         basis, sizes, mixing = _shapes(self.gaps)
         mixing = mixing[:, : self.rank] / sizes[: self.rank]
@@ -174,6 +197,13 @@ def _shapes(gaps: Gaps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     triangle = linalg.qr(white.T, mode="raw", overwrite_a=True)[1]
     _, sizes, mixing = linalg.svd(triangle, full_matrices=False, overwrite_a=True)
     return basis, sizes, mixing.conj().T
+
+
+def _too_large(gaps: Gaps) -> ValueError:
+    return ValueError(
+        f"The strain around the gap {gaps.start:.6g} s after the start of the data is far too large "
+        "for its PSD. Check the units of both, or high-pass the strain below the band."
+    )
 
 
 def _count(holes: Holes, whitening: Whitening) -> int:

@@ -143,3 +143,25 @@ def test_a_gap_between_series_on_different_grids_is_masked():
     late = series[20 * 512 :].copy()
     late.t0 = SCENE.start + 20.1003
     assert not data_of(SCENE.build([series[: 20 * 512], late])).bridges
+
+
+@pytest.mark.parametrize(("length", "after"), [(0.05, 0.01), (0.5, 0.3), (1.0, 1.5)])
+def test_a_wall_does_not_leak_where_the_strain_ends_soon_after_a_gap(length, after):
+    # GEO's noise is 10⁷ times higher at 5 Hz than in the band.
+    scene = Scene(6.0, 16.0, 256.0, 45.0, 128.0, name="GEO600", bridging=True)
+    gates = scene.gates([(16 - after - length, 16 - after)])
+    noise = scene.noise(1)
+    data = data_of(scene.build(noise, gates=gates))
+    before = data_of(scene.build(noise, gates=[(gates[0][0], np.inf)]))
+    assert len(data.bridges) == 1
+    # The strain after the gap adds a χ² of 2 × bandwidth × duration, less what the last ramp takes.
+    assert data.power - before.power == pytest.approx(2 * 83 * (after - 0.2), abs=70)
+
+
+def test_a_gate_on_strain_that_was_given_earlier_gets_a_warning(bilby_log):
+    series = SCENE.series(NOISE)
+    ifo = gated(series[: 8 * 512], [(5.0, 5.1)])
+    ifo.append(series[8 * 512 : 9 * 512], gates=SCENE.gates([(5.0, 5.1), (8.0, 8.1)]))
+    assert "lies before" not in bilby_log.text
+    ifo.append(series[9 * 512 : 10 * 512], gates=SCENE.gates([(8.9, 9.1)]))
+    assert "gate from GPS 1200000008.900000 lies before the appended strain" in bilby_log.text
