@@ -14,17 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .arrivals import Sites
-from .extrinsic import Integral, Proposal, integrate, train
+from .extrinsic import Integral, Proposal, integrate
 from .mixture import Mixture, Points
-from .network import directions
-from .problem import DEC, RA, Problem
+from .problem import Problem
 from .ridge import Matrices, Ridge, square_root
-from .search import LOUD, Found, metrics_at
-from .series import Basis
-from .sky_modes import Modes, sky_modes
-from .space_modes import SpaceModes, space_modes
-from .space_proposal import train_by_mode
+from .search import Found, metrics_at
+from .sky_training import FAINTEST, sky_training, widened
 from .surrogate import Thinning
 from .weights import Vector, effective_number, normalised, resample, tempering
 from .workers import Workers
@@ -32,13 +27,9 @@ from .workers import Workers
 ROUND = 1000  # waveforms
 _FITTED = 300  # the least effective number that a fit is given, by tempering if need be
 _KERNELS = 10
-_RIDGE_POINTS, _TRAINING_WAVEFORMS = 56, 32
-_WIDER = 3.0  # some of those waveforms lie this many times as far from the posterior's mean
-_MODE_WAVEFORMS = 10  # the least that train each mode of the sky
+_RIDGE_POINTS = 56
 _STRETCH, _STRETCHED = 2.0, 0.2  # of a fit along the ridge, and that copy's share
 _RELEVANT = 25.0  # a candidate whose score is further than this below the best adds nothing
-_FAINT_MODE = 18.0  # and nor does a mode of the sky this far below
-_FAINTEST = 25.0  # no kernel is wider than the peak of a signal with this score
 _FROM_PRIOR = 0.03  # the least share of the draws
 # Adapting ends at this effective number of all draws so far, if a round has reached this efficiency.
 _SETTLED, _EFFICIENT = 1200, 0.2
@@ -71,33 +62,23 @@ class Start:
 
     def __init__(self, problem: Problem, found: Found, workers: Workers, rng: np.random.Generator) -> None:
         self._problem, self._workers, self._rng, self.found = problem, workers, rng, found
-        self._score = max(found.scores[0], _FAINTEST)
+        self._score = max(found.scores[0], FAINTEST)
         relevant = found.scores > found.scores[0] - _RELEVANT
         peaks, scores = found.points[relevant], found.scores[relevant]
-        self._space: SpaceModes | None = None  # for a loud signal in space
-        self._bound = np.eye(peaks.shape[1])  # the precision that ends the ridge, as the prior does
-        untrained = self._untrained(peaks[0])
-        self._find_modes(peaks[:1], untrained)
-        modes, losses, _ = self._modes
-        others = peaks[1:][scores[1:] > scores[0] - 6]
-        if not self._space:
-            self._train([np.vstack([modes[:1], others]), *modes[1:, None]], untrained)
+        self._sky = sky_training(problem, found, workers, rng)
+        modes, losses, _ = self._sky.modes
         peaks, scores = np.vstack([modes, peaks[1:]]), np.r_[scores[0] - losses, scores[1:]]
 
         # The ridge is first measured along its tangent at the best peak.
         self._ridge, self._unit = Ridge(), np.eye(peaks.shape[1])
         tangent = self._kernels(peaks[:1], scores[:1])[0].mixture.draw(100 * _RIDGE_POINTS, rng)
-        self._fit_ridge(np.vstack([peaks[:1], self._inside(tangent)]))
+        self._fit_ridge(np.vstack([peaks[:1], self._problem.inside(tangent)]))
         self.parts = self._kernels(peaks, scores)
         shares = normalised((scores - scores[0]) / 4)
-        self.shares = np.r_[1.0 if scores[0] < 4 * _FAINTEST else _FROM_PRIOR, shares]
+        self.shares = np.r_[1.0 if scores[0] < 4 * FAINTEST else _FROM_PRIOR, shares]
         self.shares /= self.shares.sum()
-        if self._space:  # the whole signal's peak can be far from the search's, so the basis is made again
-            kernels = Mixture.joined(
-                [part.mixture for part in self.parts[: len(modes)]], shares[: len(modes)]
-            )
-            near = self._inside(self._ridge.bend(kernels.draw(_TRAINING_WAVEFORMS, rng)))
-            self._train_in_space(near, self._untrained(modes[0]))
+        about_modes = [part.mixture for part in self.parts[: len(modes)]]
+        self._sky.settle(self._ridge, Mixture.joined(about_modes, shares[: len(modes)]))
 
         self.thinning: Thinning | None = None
         self._kept = self.draw(ROUND)
@@ -107,18 +88,9 @@ class Start:
         self._drawn = self._kept.total * self._densities @ self.shares
         self._rounds, self.efficiency, self.unserved = 0, 0.0, 0.0
 
-    def _untrained(self, point: Vector) -> Proposal:
-        problem, found = self._problem, self.found
-        (best,) = problem.waveforms(point[None])
-        assert best is not None
-        self._workers.count(1)
-        untrained = Proposal(
-            Basis.of(problem, best, self._score**0.5, found.examples), Sites.of(problem, found.loudness)
-        )
-        if problem.calibration:
-            power = np.abs(best.power) * (self._score / np.abs(best.power).sum())
-            untrained = replace(untrained, softening=problem.calibration.softening(power))
-        return untrained
+    @property
+    def extrinsic(self) -> Proposal:
+        return self._sky.proposal
 
     def draw(self, count: int) -> Draws:
         """Draw until ``count`` points are inside the prior and kept, and integrate their likelihoods."""
@@ -149,7 +121,7 @@ class Start:
                 if n and part.ridge is ridge
             ]
             drawn += [ridge.bend(np.vstack(own))] if own else []
-        return self._inside(np.vstack(drawn))
+        return self._problem.inside(np.vstack(drawn))
 
     def _unthinned(self, points: Points) -> Vector:
         (used,) = np.nonzero(self.shares[1:])
@@ -232,19 +204,19 @@ class Start:
         count = int(min(1.5 * effective_number(logs), 3000))
         points = self._kept.points[np.unique(resample(logs, max(count, 100), self._rng))]
         fit = Mixture.fit(self._ridge.straighten(points), self._unit, 0.15, self._rng)
-        modes = self._ridge.straighten(self._modes.points)
+        modes = self._ridge.straighten(self._sky.modes.points)
         copies = [replace(fit, means=fit.means + mode - modes[0]) for mode in modes[1:]]
         # Along the ridge a posterior is flat out to the prior's corners, which the fit itself seldom reaches.
         stretch = np.full(points.shape[1], _STRETCH)
         stretch[[shear.parameter for shear in self._ridge.shears]] = 1.0
         laws = [replace(fit, roots=stretch[:, None] * fit.roots), fit, *copies]
-        shares = share * np.r_[_STRETCHED, (1 - _STRETCHED) * normalised(-self._modes.losses / 3)]
+        shares = share * np.r_[_STRETCHED, (1 - _STRETCHED) * normalised(-self._sky.modes.losses / 3)]
         return [(Part(self._ridge, one), own) for one, own in zip(laws, shares, strict=True)]
 
     def _kernels(self, points: Points, scores: Vector) -> list[Part]:
         """Return the Fisher matrix's law at each point, no wider than the prior."""
         found = self._metrics(points)
-        precisions = np.maximum(scores, _FAINTEST)[:, None, None] * found + self._bound
+        precisions = np.maximum(scores, FAINTEST)[:, None, None] * found + self._sky.bound
         straight, precisions = self._ridge.straighten(points), self._ridge.transform(points, precisions)
         return [
             Part(self._ridge, Mixture(np.ones(1), mean[None], square_root(precision)[None]))
@@ -269,68 +241,17 @@ class Start:
         points = points[:_RIDGE_POINTS]
         precisions = self._score * self._metrics(points)
         self._ridge = Ridge.fit(points, precisions)
-        self._unit = square_root(self._ridge.transform(points, precisions + self._bound).mean(0))
+        self._unit = square_root(self._ridge.transform(points, precisions + self._sky.bound).mean(0))
 
     def _retrain(self, logs: Vector, tempered: Vector) -> None:
         points, rng = self._kept.points, self._rng
         # No draw follows the ridge far past where it was measured, so measure it in the tails too.
         typical = points[rng.permutation(np.unique(resample(tempered, 4 * _RIDGE_POINTS, rng)))]
-        tails = self._inside(self._ridge.bend(_widened(self._ridge.straighten(typical))))
+        tails = self._problem.inside(self._ridge.bend(widened(self._ridge.straighten(typical))))
         self._fit_ridge(np.vstack([tails[: _RIDGE_POINTS // 2], typical]))
-        if self._space:  # its modes have already climbed to their peaks
-            near = [points[resample(logs, _TRAINING_WAVEFORMS, rng)], typical[: _TRAINING_WAVEFORMS // 2]]
-            return self._train_in_space(np.vstack(near), self.extrinsic)
-        self._find_modes(points[[self._kept.target.argmax()]], self.extrinsic)
-        rows = resample(logs, _TRAINING_WAVEFORMS, rng)
-        if not self._has_modes:
-            return self._train([points[rows]], self.extrinsic)
-        sky, modes = self._kept.integral.point[rows], self._ridge.straighten(self._modes.points)
-        owners = (directions(sky[:, RA], sky[:, DEC]) @ self._modes.directions.T).argmax(axis=1)
-        offsets, groups = self._ridge.straighten(points[rows]) - modes[owners], []
-        for n, mode in enumerate(modes):
-            # A mode with few draws of its own borrows others', since the ridges run side by side.
-            own = offsets[np.argsort(rng.uniform(size=len(rows)) + (owners != n))]
-            own = own[: max((owners == n).sum(), _MODE_WAVEFORMS)]
-            # The best sky moves with the waveform, so a tail is seen only if it is trained for.
-            group = self._ridge.bend(mode + np.vstack([own, _widened(own)[::2]]))
-            groups.append(np.vstack([self._modes.points[n], self._inside(group)]))
-        return self._train(groups, self.extrinsic, np.bincount(owners, minlength=len(modes)) / len(rows))
-
-    def _inside(self, points: Points) -> Points:
-        return points[self._problem.intrinsic.density(points) > 0]
-
-    @property
-    def _has_modes(self) -> bool:
-        return self._problem.network.moving and self._score > LOUD
-
-    def _find_modes(self, near: Points, proposal: Proposal) -> None:
-        self._modes = Modes(near, np.zeros(1), np.zeros((1, 3)))
-        if self._has_modes:
-            found, untrained = self.found._replace(points=near), Proposal(proposal.basis, proposal.sites)
-            if self._problem.network.in_space:
-                self._space = space_modes(
-                    self._problem, found, untrained, _FAINT_MODE, self._workers, self._rng
-                )
-                self._modes, self._bound = self._space.modes, self._space.bound
-                return
-            modes = sky_modes(self._problem, found, untrained, self._workers, self._rng)
-            self._modes = Modes._make(column[modes.losses < _FAINT_MODE] for column in modes)
-
-    def _train(self, groups: list[Points], proposal: Proposal, seen: Vector | float = 0.0) -> None:
-        """``seen`` is each mode's share of the posterior so far. A faint one needs more than that."""
-        shares = normalised(-self._modes.losses / 6) + seen
-        self.extrinsic = train(self._problem, groups, shares / shares.sum(), self._rng, proposal)
-        self._workers.count(sum(map(len, groups)))
-
-    def _train_in_space(self, points: Points, proposal: Proposal) -> None:
-        assert self._space is not None
-        self.extrinsic = train_by_mode(self._problem, self._space, points, self._rng, proposal)
-        self._workers.count(len(points) + len(self._modes.points))
+        best = int(self._kept.target.argmax())
+        self._sky.retrain(self._ridge, points, self._kept.integral.point, logs, best, typical)
 
 
 def _thinned(points: Points, density: Vector, thinning: Thinning | None) -> Vector:
     return density * thinning(points, density) if thinning else density
-
-
-def _widened(points: Points) -> Points:
-    return points + (_WIDER - 1) * (points - points.mean(0))

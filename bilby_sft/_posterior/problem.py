@@ -117,7 +117,7 @@ class Problem:
     completion: Completion
     form: Form | None = None  # None for a plain signal on the SFTs, with no calibration errors
     calibration: Calibration | None = None
-    # Where a gap leaves the waveforms' own ⟨h|h⟩ approximate: from named columns and a row, to both products.
+    # Where a gap or LISA's turning leaves the waveforms' own products approximate: the true ones at a row.
     exact: Callable[[dict[str, np.ndarray], int], tuple[complex, float]] | None = None
 
     @property
@@ -129,6 +129,10 @@ class Problem:
     def names(self) -> list[str]:
         """The columns of a whole sample."""
         return self.completion.names + (self.calibration.prior.names if self.calibration else [])
+
+    def inside(self, points: Points) -> Points:
+        """Return those that the prior allows."""
+        return points[self.intrinsic.density(points) > 0]
 
     def waveforms(self, points: Points) -> list[Unprojected | None]:
         """Return None for a template that the model cannot make, or that the SFTs do not hold."""
