@@ -13,7 +13,6 @@ from workloads import Workload
 from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._errors import CannotSample
-from bilby_sft._log import warn_once
 from bilby_sft._posterior import extrinsic, space_modes
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.mixture import Mixture
@@ -69,12 +68,6 @@ def at_the_source():
     return likelihood, problem, extrinsic.draw_angles(problem, batch, placed, rng)
 
 
-def test_set_up_says_at_which_snr_a_heavy_source_leaves_the_rule(bilby_log):
-    warn_once.cache_clear()
-    prepared()
-    assert "of 6.2e+06 solar masses, can leave the accuracy rule above an SNR of about 80." in bilby_log.text
-
-
 def test_hours_from_the_middle_of_the_time_prior_the_products_are_the_likelihoods():
     likelihood, problem, (psi, cosine, overlap, power, _, phase) = at_the_source()
     distance = problem.intrinsic.templates(np.zeros((1, 1)))[0].extrinsic.distance
@@ -85,6 +78,16 @@ def test_hours_from_the_middle_of_the_time_prior_the_products_are_the_likelihood
             {**TRUTH, **angles, "luminosity_distance": distance / scale}
         )
         assert expected > 1e5 and scale * overlap[row] / 2 == pytest.approx(expected, abs=0.1)
+
+
+def test_each_sample_is_weighted_to_the_likelihood_which_follows_the_turn_within_the_merger():
+    likelihood, problem, _ = at_the_source()
+    point, rng = problem.intrinsic.from_cube(np.full((2, 1), 0.5)), np.random.default_rng(0)
+    basis = Basis.of(problem, problem.waveforms(point)[0], 700.0, [])
+    found = extrinsic.integrate(problem, point, rng, extrinsic.Proposal(basis, Sites.of(problem, np.ones(1))))
+    for row, value in zip(found.row, found.row_log_likelihood, strict=True):
+        sample = {**TRUTH, **dict(zip(problem.names, row, strict=True))}
+        assert value > 1e3 and value == pytest.approx(likelihood.log_likelihood_ratio(sample), abs=1e-3)
 
 
 def test_the_angles_of_a_loud_signal_are_drawn_at_its_peak_despite_its_harmonics_overlap():

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from bilby.core.prior import ConditionalPriorDict, PriorDict
 
-from .._detectors.instruments import instrument_named
 from .._errors import CannotSample, FullGridOnly
 from .._evaluator.unprojected import Unprojected, Unprojector
 from .._evaluator.unprojected_grid import GridUnprojector, has_grid
@@ -55,7 +54,7 @@ _PROBE_SNR = (
 # would leave holes in the posterior. This lets 10⁻⁵ of ⟨h|h⟩ go, which moves lnL by 0.005 times the SNR.
 _TABLE_LENIENCY = 100.0
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
-_METHOD = 4  # rises whenever a task's results change their meaning, so that old checkpoints are not used
+_METHOD = 5  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
 class Sampling:
@@ -125,9 +124,12 @@ class Sampling:
             self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance, self._form is None
         )
         self.exact_products = ExactProducts(likelihood, analysis, self._fixed)
-        cut = self._form is not None and isinstance(unprojector, Unprojector) and unprojector.cut
+        # In space, the sampler's own products leave out how the detector turns within the merger.
+        rough = (
+            self._form is not None and isinstance(unprojector, Unprojector) and (unprojector.cut or in_space)
+        )
         parts = unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
-        self.problem = Problem(*parts, self._form, calibration, self.exact_products if cut else None)
+        self.problem = Problem(*parts, self._form, calibration, self.exact_products if rough else None)
         probed = np.round(self._probe(distance), 6).tolist()
         if calibration is not None:
             counts = [len(one.values) for one in request.curves.curves.values()] if request.curves else []
@@ -242,10 +244,10 @@ class Sampling:
 
 
 def _is_in_space(request: Request) -> bool:
-    on_earth = {instrument_named(detector.name).on_earth for detector in request.detectors}
-    if len(on_earth) > 1:
+    in_space, *others = {detector.in_space for detector in request.detectors}
+    if others:
         raise CannotSample("some detectors are on the Earth, and others in space")
-    return on_earth == {False}
+    return in_space
 
 
 def _check_analysis(likelihood: Any, analysis: Analysis, priors: PriorDict) -> None:

@@ -42,6 +42,10 @@ class Detector:
         """Whether the response changes along the signal."""
         return self.frozen is None
 
+    @property
+    def in_space(self) -> bool:
+        return not instrument_named(self.name).on_earth
+
     def response(self, epoch: float) -> Response:
         """Return the response, with times counted from a GPS ``epoch`` near the merger."""
         return instrument_named(self.name).response(self.site, epoch)

@@ -16,6 +16,7 @@ from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.interpolate import BarycentricInterpolator
+from scipy.special import ndtr
 
 from .._xla.pairs import Pair
 from .._xla.runtime import Compiled, aligned_zeros
@@ -25,6 +26,8 @@ from .protocol import Pointing, Response
 # The delay's limit holds at the top of the band, where little signal is.
 _DELAY_TURN = 0.03
 _PATTERN_TURN = 0.002
+# A sharp cut would ring at all times, so the signal fades outside the band: above it, over this share.
+_FADE = 0.05
 # The segment is periodic but the response is not, and one window goes to joining its ends.
 _FEWEST_WINDOWS = 256
 # Samples per hop at the least, and the samples added to each side of a window for the response's ringing.
@@ -69,12 +72,14 @@ class Projector:
                 f"A moving detector responds to 'plus' and 'cross' alone, but the model gives {others}. "
                 "Turn the response's switches off."
             )
-        # A sharp cut rings at all times, so it is made a little above the band.
-        stop = round(1.02 * band.stop)
+        stop = round((1 + _FADE) * band.stop)
         absent = np.zeros_like(next(iter(polarisations.values()))[:stop])
         values = np.array([polarisations.get(mode, absent)[:stop] for mode in _MODES], complex)
         for outside in values[:, : band.start], values[:, band.stop :]:
             outside[~np.isfinite(outside)] = 0
+        lowest = int(values.any(0).argmax())
+        for outside in values[:, lowest : band.start], values[:, band.stop :][:, ::-1]:
+            outside *= ndtr(np.linspace(-4.5, 4.5, outside.shape[1]))
         after = _time_after(values[:, band], duration, merger) if periodic else duration - merger
         moved = self._moved(values, duration, pointing, after)[band]
         return moved * np.exp(-2j * math.pi * merger * (np.arange(band.start, band.stop) / duration))

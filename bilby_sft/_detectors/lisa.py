@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from scipy.constants import astronomical_unit, speed_of_light
 
 from .._log import warn_once
+from .._xla.arithmetic import stored
 from .._xla.pairs import Pair, phasor
 from .protocol import Design, Instrument, Pointing, Projection, Site
 
@@ -53,7 +54,7 @@ class LISAResponse:
         return 0.0
 
     def project(self, pointing: Pointing, times: Array, frequencies: Array) -> Projection:
-        """Return the response at ``times`` (s after the merger). It is the same at all ``frequencies``."""
+        """Return the response at ``times`` (s after the merger, at the detector), for all ``frequencies``."""
         towards, polarisation = _ecliptic_axes(pointing)
         at_merger = phasor(self.longitude + pointing.time / SIDEREAL_YEAR)
         # Half the angle travelled gives the chord from the merger without cancellation.
@@ -71,6 +72,27 @@ class LISAResponse:
         q = tipped * centre.imag + forward * centre.real
         patterns = p * p * self.tensor[0] + q * q * -self.tensor[0] + p * q * (2 * self.tensor[1])
         return Projection(patterns.real, patterns.imag, delay)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _BySourceTime:
+    """The same response against the waveform's own time u, at which a track is given.
+
+    The detector reads F(t) h(t − d(t)). With t = u + d, its transform is ∫ (1 + ḋ) F(t) h(u) e^(−2πi f t) du.
+    ḋ reaches 1e-4 here, against 2e-6 on the Earth, where u serves for t.
+    """
+
+    at_detector: LISAResponse
+    largest_delay = 0.0
+
+    def project(self, pointing: Pointing, times: Array, frequencies: Array) -> Projection:
+        def delay_at(times: Array) -> Array:
+            return self.at_detector.project(pointing, times, frequencies).delay
+
+        delay, rate = stored(jax.jvp(delay_at, (times,), (jnp.ones_like(times),)))
+        seen = self.at_detector.project(pointing, times + delay, frequencies)
+        return Projection(seen.plus * (1 + rate), seen.cross * (1 + rate), seen.delay)
 
 
 def lisa_response(
@@ -121,14 +143,14 @@ def lisa_psd(frequencies: ArrayLike) -> Float[np.ndarray, "..."]:
     return np.where(given > 0, psd, np.inf)
 
 
-def _response_of(site: Site, epoch: float) -> LISAResponse:
+def _response_of(site: Site, epoch: float) -> _BySourceTime:
     if site.maximum_frequency > LISA_MAXIMUM_FREQUENCY:
         warn_once(
             f"{site.name}'s band reaches {site.maximum_frequency:g} Hz, but its long-wavelength "
             f"response holds only to {LISA_MAXIMUM_FREQUENCY:g} Hz. Lower maximum_frequency, unless "
             "the data was simulated with this response."
         )
-    return lisa_response(site.name.removeprefix("LISA_"), epoch)
+    return _BySourceTime(lisa_response(site.name.removeprefix("LISA_"), epoch))
 
 
 def _noise_curve() -> tuple[np.ndarray, np.ndarray]:

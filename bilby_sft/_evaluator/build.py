@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._detectors.instruments import instrument_named
 from .._kernel.call import Antenna, Kernel
-from .._log import logger, warn_once
+from .._kernel.turning import Turning
+from .._log import logger
 from .._marginalise.combined import Marginalisation
 from .._planning.bands import windows_of
 from .._planning.plan import Plan
@@ -17,10 +17,6 @@ from .._tables.bridges import build_bridges
 from .._tables.build import build_tables
 from .._tables.edge_correction import EdgeCurves
 from .._waveforms.protocol import WaveformInput
-
-# Total mass (M☉) times SNR. Beyond it, LISA turns too far within the error of a merger's track.
-_HEAVY_AND_LOUD = 5e8
-_LOUDEST = 2000  # the SNR up to which the accuracy rule is meant to hold
 
 
 def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
@@ -43,23 +39,11 @@ def build(request: Request, plan: Plan) -> tuple[WaveformInput, Kernel]:
             f"{start:.3f} to {start + detectors[0].duration:.3f}, and the mergers {start + first:.3f} to "
             f"{start + last:.3f}. Check the strain's t0, the segments and the gates."
         )
-    _warn_of_heavy_sources_in_space(request)
     margin, period = plan.envelope.timing_margin, detectors[0].duration
     windows = windows_of(plan.bands, tables.weights, margin, period, request.accuracy)
     waveform_input, waveform = request.waveform.on(frequencies, request.sources, windows)
     marginalisation = Marginalisation(sums, request.distance, request.phase)
     return waveform_input, Kernel(waveform, antennas, tables, marginalisation)
-
-
-def _warn_of_heavy_sources_in_space(request: Request) -> None:
-    if all(instrument_named(detector.name).on_earth for detector in request.detectors):
-        return
-    mass = max((one.get("mass_1", 0.0) + one.get("mass_2", 0.0) for one in request.sources), default=0.0)
-    if mass * _LOUDEST > _HEAVY_AND_LOUD:
-        warn_once(
-            f"In LISA, the priors' heaviest sources, of {mass:.1e} solar masses, can leave the accuracy rule "
-            f"above an SNR of about {_HEAVY_AND_LOUD / mass:.0f}. Run check_accuracy on a louder one."
-        )
 
 
 def antennas_of(request: Request, frequencies: np.ndarray, bins: int) -> tuple[Antenna, ...]:
@@ -70,6 +54,7 @@ def antennas_of(request: Request, frequencies: np.ndarray, bins: int) -> tuple[A
             detector.calibration.on(frequencies, bins) if detector.calibration else None,
             np.array(request.epoch - request.origin, float),
             np.array(detector.start_time - request.detectors[0].start_time, float),
+            Turning.on(frequencies) if detector.in_space else None,
             detector.moving,
         )
         for detector in request.detectors

@@ -23,6 +23,7 @@ from .._waveforms.protocol import BinnedWaveform
 from .._xla.arithmetic import stored
 from .._xla.pairs import Pair, phasor
 from .inner_products import Reading, holds, integrands, read, totals
+from .turning import Turning
 
 # Verdicts on a call.
 VALID, WAVEFORM_FAILED, OUTSIDE_SFTS = 0, 1, 2
@@ -49,6 +50,7 @@ class Antenna:
     calibration: Calibration | None
     epoch: Float[np.ndarray, ""]  # of the response, in s after the start of the first detector's data
     start: Float[np.ndarray, ""]  # of its own data, likewise. bilby lets starts differ by a second.
+    turning: Turning | None  # None on the Earth, which turns too little within a merger
     moving: bool = field(metadata={"static": True})
 
     @property
@@ -61,11 +63,15 @@ class Antenna:
         """Return F₊h₊, F×h×, and the factor of delay and calibration that multiplies both."""
         time = (at.time if self.moving else at.frozen_time) - self.epoch
         pointing = Pointing(at.ra, at.dec, at.psi, time)
-        seen = stored(self.response.project(pointing, waveform.track.time, frequencies))
-        factor = stored(phasor(-frequencies * (at.time - self.start + seen.delay)))
+        if self.turning is None:
+            seen = stored(self.response.project(pointing, waveform.track.time, frequencies))
+            plus, cross, delay = waveform.plus * seen.plus, waveform.cross * seen.cross, seen.delay
+        else:
+            plus, cross, delay = self.turning.project(self.response, pointing, waveform, frequencies)
+        factor = stored(phasor(-frequencies * (at.time - self.start + delay)))
         if self.calibration is not None:
             factor = factor * self.calibration.factor(calibration)
-        return waveform.plus * seen.plus, waveform.cross * seen.cross, factor
+        return plus, cross, factor
 
 
 @jax.tree_util.register_dataclass

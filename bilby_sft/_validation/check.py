@@ -17,7 +17,6 @@ from .._bilby import lal_models
 from .._bilby.analysis import Analysis
 from .._bilby.priors import fixed_values
 from .._bilby.private import Parameters, held_parameters, priors_of
-from .._detectors.instruments import instrument_named
 from .._progress import progress_bar
 from .._waveforms.tails import dropped_tails
 from .._waveforms.time_domain import TimeDomainWaveform
@@ -201,11 +200,6 @@ def _suspects(analysis: Analysis) -> list[str]:
         found.append(
             f"LAL interpolates this model on the full grid, so the error may be the direct sum's. Put "
             f"{settings} in waveform_arguments, and check again."
-        )
-    if not all(instrument_named(one.name).on_earth for one in analysis.evaluator.request.detectors):
-        found.append(
-            "In space the response is taken at one time for each frequency, which errs in a loud and heavy "
-            "merger. If the spread is under 1, reweight the samples to GravitationalWaveTransient."
         )
     if getattr(analysis.evaluator.request.waveform, "fallback", None) is not None:
         found.append(
