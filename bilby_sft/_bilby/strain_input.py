@@ -16,7 +16,14 @@ from .._data.block_whitener import BlockWhitener
 from .._data.detector_names import of_another_detector
 from .._data.growing import GrowingData
 from .._data.lazy_gwpy import Segment, SegmentList
-from .._data.noise_models import Noise, RunningFit, RunningMedian, TabulatedNoise, median_curve
+from .._data.noise_models import (
+    FEWEST_PERIODOGRAMS,
+    Noise,
+    RunningFit,
+    RunningMedian,
+    TabulatedNoise,
+    median_curve,
+)
 from .._data.segments import segment_list
 from .._data.time_series import ALWAYS, TIME_RESOLUTION, Run, Selection, blocks_of, rate_of, span_of
 from .._data.units import gps_time, hertz, seconds
@@ -100,7 +107,8 @@ def set_strain(
             "Give start_time in GPS seconds, inside the strain."
         )
     # bilby's attribute holds one curve, for plots. A first block may be too short to estimate it.
-    unknown = isinstance(noise, RunningFit) and data.end - start_time <= 1.1 * whitening.duration
+    seen = data.whitener.noise
+    unknown = isinstance(seen, RunningFit) and len(seen.centres) < FEWEST_PERIODOGRAMS
     if design := data.whitener.design or (None if unknown else data.flushed.design):
         interferometer.power_spectral_density = PowerSpectralDensity(*design.curve)
     duration = data.end - start_time if duration is None else duration

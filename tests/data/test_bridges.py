@@ -165,3 +165,12 @@ def test_a_gate_on_strain_that_was_given_earlier_gets_a_warning(bilby_log):
     assert "lies before" not in bilby_log.text
     ifo.append(series[9 * 512 : 10 * 512], gates=SCENE.gates([(8.9, 9.1)]))
     assert "gate from GPS 1200000008.900000 lies before the appended strain" in bilby_log.text
+
+
+def test_a_first_block_may_be_too_short_for_a_running_fit():
+    series, options = SCENE.series(NOISE), dict(gaps=[(29.0, 29.1)], psd=None, psd_duration=32)
+    ifo = gated(series[: 8 * 512], **options)
+    with pytest.raises(ValueError, match="gives 3 periodograms"):
+        data_of(ifo)
+    ifo.append(series[8 * 512 :])
+    assert data_of(ifo).power == pytest.approx(data_of(gated(series, **options)).power, rel=1e-6)
