@@ -17,7 +17,7 @@ from .._log import logger
 from .detector_names import detector_of, of_another_detector, prefix_of
 from .lazy_gwpy import Segment, SegmentList
 from .quality import default_flags
-from .text_tables import Header, Table, error_at, read_table, read_text, words
+from .text_tables import Header, Table, error_at, is_word, read_table, read_text, words
 from .units import LATEST_GPS_TIME, OTHER_TIME_UNITS, gps_time
 
 # Seconds by which a segment's stated duration may differ from end - start.
@@ -64,7 +64,7 @@ def read_segments(path: str | os.PathLike[str], detector: str = "", gates: bool 
     """Return the sorted and merged GPS segments of a text table or a JSON file."""
     text = read_text(path)
     if not re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{])', text) and not os.fspath(path).lower().endswith(".json"):
-        return _from_table(read_table(path, _LAYOUT), detector)
+        return _from_table(read_table(path, _LAYOUT, lambda cell: _named(cell, detector)), detector)
     try:
         content = json.loads(text)
     except json.JSONDecodeError as error:
@@ -136,13 +136,25 @@ def _from_timelines(content: Mapping[str, Any], source: str, detector: str, gate
     return functools.reduce(operator.and_, lists)
 
 
+def _named(cell: str, detector: str) -> str | None:
+    """Return the detector that a cell names: by its prefix, or in capitals if it has none."""
+    unprefixed = {"CE", "LISA_A", "LISA_E", detector.upper()} - {""}
+    return prefix_of(cell) or (cell.upper() if cell.upper() in unprefixed else None)
+
+
 def _own_rows(others: list[list[str]], count: int, detector: str, source: str) -> np.ndarray:
     """Return which rows are this detector's, given the columns that are not times."""
-    kept = np.ones(count, bool)
+    kept, own = np.ones(count, bool), _named(detector, detector)
     for column in others:
-        owners, states = [prefix_of(cell) or detector_of(cell) for cell in column], {*map(str.lower, column)}
+        names, states = [_named(cell, detector) for cell in column], {*map(str.lower, column)}
+        owners = [name or detector_of(cell) for name, cell in zip(names, column, strict=True)]
+        if any(names) and not all(owners):
+            raise ValueError(
+                f"{source} has a column of detectors, but {column[owners.index(None)]!r} in it is not one "
+                "that is known. Name one detector in each row, or give each detector its own list."
+            )
         if all(owners) and (prefix_of(detector) or len(set(owners)) > 1):
-            kept &= [owner == prefix_of(detector) for owner in owners]
+            kept &= [owner == own for owner in owners]
             if not kept.any():
                 raise ValueError(f"{source} has rows for {sorted(set(column))}, and none for {detector}.")
         elif len(states) > 1 and states <= _STATES:
@@ -156,8 +168,8 @@ def _own_rows(others: list[list[str]], count: int, detector: str, source: str) -
 def _from_table(table: Table, detector: str) -> SegmentList:
     roles = _roles(table, detector)
     named = roles is not None
-    roles = roles or _ORDERS.get(table.values.shape[1], [])
-    table.refuse(not roles, f"has {table.values.shape[1]} columns. {_LAYOUT}")
+    roles = roles or _usual_roles(table)
+    table.refuse(not any(roles), f"has {table.values.shape[1]} columns. {_LAYOUT}")
     at = {role: roles.index(role) for role in ("start", "end", "duration") if role in roles}
     finite = np.isfinite(table.values[:, list(at.values())]).all(axis=1)
     table.refuse(~finite, "is not finite. Give times in GPS seconds.")
@@ -213,11 +225,18 @@ def _roles(table: Table, detector: str) -> list[str] | None:
                 logger.warning(f"{table.path} names its columns {names}, but is used for {detector}.")
             return roles
     for line, names in headers:
-        for role, usual in zip(map(_role, names), _ORDERS.get(width, []), strict=False):
-            if role not in ("", "index", usual):
+        for role, usual in zip(map(_role, names), _usual_roles(table), strict=True):
+            if usual and role not in ("", "index", usual):
                 problem = f"has the {role} in the place of the {usual}, and no clear name for the rest."
                 raise error_at(table.path, line, table.headings[line], f"{problem} {_LAYOUT}")
     return None
+
+
+def _usual_roles(table: Table) -> list[str]:
+    """Return what each column is if no header says so. One of words has no role."""
+    numeric = [not all(map(is_word, column)) for column in zip(*table.fields, strict=True)]
+    order = iter(_ORDERS.get(sum(numeric), []))
+    return [next(order, "") if is_numeric else "" for is_numeric in numeric]
 
 
 def _role(name: str) -> str:

@@ -16,7 +16,7 @@ import re
 import statistics
 import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, NamedTuple, cast
 
@@ -107,13 +107,18 @@ def read_plain_table(path: str | os.PathLike[str]) -> Table | None:
     return None
 
 
-def read_table(path: str | os.PathLike[str], layout: str) -> Table:
-    """Read rows of two or more numbers. ``layout`` tells the user what the columns should be."""
+def read_table(
+    path: str | os.PathLike[str], layout: str, is_label: Callable[[str], object] = lambda _: False
+) -> Table:
+    """Read rows of two or more numbers. ``layout`` tells the user what the columns should be.
+
+    Notes follow the second column, but a column whose every field ``is_label`` may stand anywhere.
+    """
     name = os.fspath(path)
     whole = dict(enumerate(re.split(r"\r*\n|\r", read_text(name)), start=1))
     texts = {line: _COMMENT.sub("", text).strip() for line, text in whole.items()}
     filled = [(line, text) for line, text in texts.items() if _TOKEN.search(text)]
-    rows = dict(filled[_count_headings([text for _, text in filled]) :])
+    rows = dict(filled[_count_headings([text for _, text in filled], is_label) :])
     if not rows:
         raise ValueError(f"{name} has no rows that hold only numbers. {layout}")
 
@@ -129,7 +134,7 @@ def read_table(path: str | os.PathLike[str], layout: str) -> Table:
             advice = f"Start a line of text with #. {DECIMAL_COMMAS}"
             raise error_at(name, line, rows[line], f"has {len(row)} column(s){other}. {layout} {advice}")
     headings = {line: whole[line].strip() for line in range(1, lines[0])}
-    return Table(name, headings, lines, fields, _to_numbers(name, lines, _without_notes(fields)))
+    return Table(name, headings, lines, fields, _to_numbers(name, lines, _without_notes(fields, is_label)))
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -173,18 +178,32 @@ def _partitions(text: str) -> Iterable[list[str]]:
     )
 
 
-def _count_headings(rows: list[str]) -> int:
+def _count_headings(rows: list[str], is_label: Callable[[str], object]) -> int:
     """Count the titles and headers above the data."""
-    is_damaged_data = False
+    above: list[bool] = []  # which of the tokens in the row above are not numbers
     for index, row in enumerate(rows):
         tokens = _TOKEN.findall(row)
-        others = [token for token in tokens if _number(token) is None]
-        has_words = any(sum(map(str.isalpha, token)) >= sum(map(str.isdigit, token)) for token in others)
-        if not has_words or not set(tokens[:2]) & set(others):
-            return index - is_damaged_data
-        # Half numbers and right above the data: it must be reported, not skipped.
-        is_damaged_data = 2 * len(others) <= len(tokens)
-    return len(rows) - is_damaged_data
+        texts, rest = [_number(token) is None for token in tokens], [*itertools.filterfalse(is_label, tokens)]
+        if len(rest) >= 2 and not _has_words(rest[:2]):
+            tokens = rest
+        if not _has_words(tokens) or None not in map(_number, tokens[:2]):
+            return index - _is_damaged_data(above, texts)
+        above = texts
+    return len(rows) - _is_damaged_data(above, [])
+
+
+def _has_words(tokens: list[str]) -> bool:
+    others = (token for token in tokens if _number(token) is None)
+    return any(sum(map(str.isalpha, token)) >= sum(map(str.isdigit, token)) for token in others)
+
+
+def _is_damaged_data(row: list[bool], below: list[bool]) -> bool:
+    """Return whether the row above the data must be reported and not skipped, given which tokens are text.
+
+    It is if half of it is numbers, or if it is like the first row but for one cell.
+    """
+    alike = len(row) == len(below) and sum(a != b for a, b in zip(row, below, strict=True)) <= 1
+    return not all(row) and (2 * sum(row) <= len(row) or alike)
 
 
 def _delimiter(row: str) -> str:
@@ -208,13 +227,15 @@ def _split(row: str, delimiter: str) -> list[str]:
     return [field.replace(" ", "") if _SPACED_THOUSANDS.fullmatch(field) else field for field in fields]
 
 
-def _without_notes(fields: list[list[str]]) -> list[list[str]]:
-    """Put NaN in each column after the second that has a word in every row, such as a gate's reason."""
-    notes = {n for n in range(2, len(fields[0])) if all(_is_word(row[n]) for row in fields)}
+def _without_notes(fields: list[list[str]], is_label: Callable[[str], object]) -> list[list[str]]:
+    """Put NaN in each column of labels, and in each after the second that has a word in every row."""
+    notes = {
+        n for n in range(len(fields[0])) if all((is_word if n > 1 else is_label)(row[n]) for row in fields)
+    }
     return [["nan" if n in notes else field for n, field in enumerate(row)] for row in fields]
 
 
-def _is_word(field: str) -> bool:
+def is_word(field: str) -> bool:
     return field[:1].isalpha() and _number(field) is None
 
 

@@ -163,3 +163,30 @@ FIRST = datetime.datetime(1980, 1, 6) + datetime.timedelta(seconds=SPANS[0][0] -
 def test_times_of_every_type_are_the_same_gps_seconds(convert):
     found = segment_list([tuple(map(convert, span)) for span in SPANS], None)
     np.testing.assert_allclose(found, SPANS, rtol=0, atol=3e-7)
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("columns", ["ifo start end", "start end ifo", "index ifo start end duration reason"])
+def test_a_column_of_detectors_may_stand_anywhere(columns, header, delimiter):
+    spans = [("H1", *SPANS[0]), ("L1", SPANS[0][0], SPANS[1][1]), ("H1", *SPANS[1])]
+    rows = [
+        dict(index=n, ifo=ifo, start=a, end=b, duration=b - a, reason="blip")
+        for n, (ifo, a, b) in enumerate(spans)
+    ]
+    lines = [columns.split()] * header + [[str(row[name]) for name in columns.split()] for row in rows]
+    assert read("H1 and L1\n" + "\n".join(map(delimiter.join, lines))) == SPANS
+
+
+def test_a_detector_with_no_prefix_does_not_share_its_rows():
+    rows = [dict(start=a, end=b, ifo=ifo) for (a, b), ifo in zip(SPANS, ["H1", "CE"], strict=True)]
+    assert read(rows) == SPANS[:1]
+    assert segment_list("segments.txt", None, "CE") == SPANS[1:]
+    with pytest.raises(ValueError, match="'H1L1' in it is not one"):
+        read([*rows, dict(start=1, end=2, ifo="H1L1")])
+
+
+@pytest.mark.parametrize("row", ["H1,{},{}", "{},{},H1", "{},{},blip"])
+def test_a_damaged_first_row_with_a_word_in_it_is_not_taken_for_a_title(row):
+    with pytest.raises(ValueError, match="line 1: 'n/a' is not a number"):
+        read(row.format("n/a", SPANS[0][1]) + "\n" + row.format(*SPANS[1]))
