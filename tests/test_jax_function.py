@@ -8,6 +8,7 @@ from bilby.core.prior import PowerLaw, Sine, Uniform
 from workloads import Workload
 
 from bilby_sft import SFTLikelihood
+from bilby_sft._bilby.jax_function import _conversion
 
 WORKLOAD = Workload(
     ("H1", "L1"), (25.0, 400.0), 8.0, 1024.0, snr=16.0, chirp_mass=6.0, source=dict(mass_ratio=0.97)
@@ -75,3 +76,35 @@ def test_a_lal_model_has_no_jax_function():
     )
     with pytest.raises(ValueError, match="written in JAX"):
         likelihood.as_jax_function()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        dict(mass_1=30.0, total_mass=40.0, chi_1=0.3, a_1=0.6),
+        dict(mass_2=9.0, total_mass=40.0, chi_1=-0.3, a_1=0.6),
+        dict(mass_1=30.0, chirp_mass=15.0, chi_1=-0.3, a_1=0.3),
+        dict(total_mass=40.0, chirp_mass=15.0, chi_1=0.3, a_1=0.0),
+        dict(chirp_mass=15.0, symmetric_mass_ratio=0.2, chi_1=0.3, cos_tilt_1=-1.0),
+        dict(chirp_mass=15.0, mass_ratio=0.4, a_1=0.3, cos_tilt_1=0.2),
+    ],
+)
+def test_masses_and_spins_are_converted_as_in_bilby(given):
+    convert = bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
+    ours, (expected, _) = jax.jit(_conversion(convert))(given), convert(given)
+    for name in ("mass_1", "mass_2", "a_1", "tilt_1"):
+        assert ours[name] == pytest.approx(expected[name], rel=1e-12), name
+
+
+def test_a_spin_that_is_given_twice_keeps_its_gradient_unless_it_is_impossible():
+    convert = _conversion(bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters)
+
+    @jax.jit
+    @jax.value_and_grad
+    def aligned_part(chi, size):
+        spin = convert(dict(chi_1=chi, a_1=size))
+        return spin["a_1"] * jax.numpy.cos(jax.numpy.nan_to_num(spin["tilt_1"]))
+
+    for chi, size in (0.3, 0.3), (-0.3, 0.3), (0.0, 0.0), (0.3, 0.6):
+        np.testing.assert_allclose(aligned_part(chi, size), [chi, 1.0])
+    assert np.isnan(aligned_part(0.6, 0.3)[0])

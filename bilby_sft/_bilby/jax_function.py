@@ -99,20 +99,29 @@ def _convert_black_holes(given: Parameters) -> Parameters:
         raise ValueError(
             f"as_jax_function cannot convert {unsupported}. Give detector-frame masses and aligned spins."
         )
-    out = {"phi_12": 0.0, "phi_jl": 0.0, **given}
-    out["mass_1"], out["mass_2"] = _component_masses(given)
-    for n in "12":
-        if f"chi_{n}" in given:
-            # Unlike abs and arccos, this leaves the gradient right at zero spin.
-            up = given[f"chi_{n}"] >= 0
-            out[f"a_{n}"] = jnp.where(up, given[f"chi_{n}"], -given[f"chi_{n}"])
-            out[f"tilt_{n}"] = jnp.where(up, 0.0, math.pi)
+    out = conversion.generate_component_masses({"phi_12": 0.0, "phi_jl": 0.0, **given}, require_add=False)
     for angle in ("tilt_1", "tilt_2", "theta_jn"):
         if f"cos_{angle}" in given:
             out[angle] = jnp.arccos(given[f"cos_{angle}"])
+    for size, tilt, chi in ("a_1", "tilt_1", "chi_1"), ("a_2", "tilt_2", "chi_2"):
+        if chi in given:
+            out[size], out[tilt] = _spin(given[chi], given.get(size))
+        if size in out and tilt in out:  # the models take a NaN tilt as that of a zero spin
+            out[size] = jnp.where(jnp.isnan(out[tilt]) & (out[size] != 0), jnp.nan, out[size])
     if "delta_phase" in given:
         out["phase"] = given["delta_phase"] - jnp.sign(jnp.cos(out["theta_jn"])) * given["psi"]
     return out
+
+
+def _spin(chi: Array, size: Array | None) -> tuple[Array, Array]:
+    """Return a spin's size and tilt from its aligned part. As in bilby, it is tilted to fit a given size."""
+    # Unlike abs and arccos, this leaves the gradient right for a zero or an aligned spin.
+    length, tilt = jnp.where(chi >= 0, chi, -chi), jnp.where(chi >= 0, 0.0, math.pi)
+    if size is None:
+        return length, tilt
+    tilted = (size != length) & (size != 0)
+    cosine = jnp.where(tilted, chi, 0.0) / jnp.where(tilted, size, 1.0)
+    return jnp.where(size == length, length, size), jnp.where(tilted, jnp.arccos(cosine), tilt)
 
 
 def _convert_neutron_stars(given: Parameters) -> Parameters:
@@ -140,22 +149,3 @@ def _convert_neutron_stars(given: Parameters) -> Parameters:
     if "lambda_1" not in given and "lambda_2" not in given:
         return {**out, "lambda_1": 0.0, "lambda_2": 0.0}
     return {"lambda_2": given["lambda_1"] * (mass_1 / mass_2) ** 5, **out}
-
-
-def _component_masses(given: Parameters) -> tuple[Array, Array]:
-    if "mass_1" in given and "mass_2" in given:
-        return given["mass_1"], given["mass_2"]
-    if "mass_ratio" not in given and "symmetric_mass_ratio" in given:
-        ratio = conversion.symmetric_mass_ratio_to_mass_ratio(given["symmetric_mass_ratio"])
-    else:
-        ratio = given["mass_ratio"]
-    if "mass_1" in given:
-        return given["mass_1"], given["mass_1"] * ratio
-    if "mass_2" in given:
-        return given["mass_2"] / ratio, given["mass_2"]
-    total = (
-        given["total_mass"]
-        if "total_mass" in given
-        else given["chirp_mass"] * (1 + ratio) ** 1.2 / ratio**0.6
-    )
-    return total / (1 + ratio), total * ratio / (1 + ratio)
