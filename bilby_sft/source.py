@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,11 +96,15 @@ def _source_model(
     function: Callable, names: Sequence[str], waveform: Callable[[Mapping[str, Any]], Waveform]
 ) -> SourceModel:
     """Return a declared bilby source model of these parameters, under the name of ``function``."""
+    declared = inspect.signature(function).parameters.values()
+    defaults = {
+        one.name: one.default for one in declared if one.name in names and one.default is not one.empty
+    }
 
     @functools.wraps(function)
     def model(frequency_array: np.ndarray, *args: float, **kwargs: Any) -> Any:
         source = {**dict(zip(names, args, strict=False)), **{n: kwargs.pop(n) for n in names if n in kwargs}}
-        return waveform(kwargs).on_grid(source, np.asarray(frequency_array, float))
+        return waveform(kwargs).on_grid({**defaults, **source}, np.asarray(frequency_array, float))
 
     # bilby reads the parameters' names from the signature.
     plain = [
@@ -155,16 +159,16 @@ def ripple_binary_neutron_star(arguments: Mapping[str, Any]) -> Waveform:
 def time_domain_model(function: Callable[..., Chirp]) -> SourceModel:
     """Decorate a JAX function that returns a `Chirp`, to make it a bilby source model on the fast path.
 
-    The function's positional arguments are the source's parameters. Its keyword-only arguments are filled
-    from ``waveform_arguments``, and must be hashable. The result is a ``frequency_domain_source_model``
-    that also takes ``minimum_frequency`` and ``maximum_frequency``.
+    The function's positional arguments are the source's parameters. Its keyword-only arguments and its
+    ``**kwargs`` are filled from ``waveform_arguments``. Those must be hashable, and lists arrive as tuples.
+    The result is a ``frequency_domain_source_model`` that also takes ``minimum_frequency`` and
+    ``maximum_frequency``.
     """
     names = tuple(inspect.getfullargspec(function).args)
 
     def waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
-        return TimeDomainWaveform(
-            Model(function, names, _settings(function, arguments)), _band(arguments), False
-        )
+        settings = _static(_settings(function, arguments))
+        return TimeDomainWaveform(Model(function, names, settings), _band(arguments), False)
 
     return _source_model(function, names, waveform)
 
@@ -176,7 +180,7 @@ def sparse_time_domain_model(
 
     The function returns `SparseModes`. Its first argument is a frequency in Hz, twice the orbital one, at or
     below which it must start. The source's parameters follow, with ``mass_1`` and ``mass_2`` among them. Its
-    keyword-only arguments are filled from ``waveform_arguments``. The result is a
+    keyword-only arguments and its ``**kwargs`` are filled from ``waveform_arguments``. The result is a
     ``frequency_domain_source_model`` that also takes ``minimum_frequency`` (20 Hz) and ``maximum_frequency``.
 
     Parameters
@@ -195,10 +199,7 @@ def sparse_time_domain_model(
         _require(function, "mass_1", "mass_2", *(("a_1", "tilt_1", "a_2", "tilt_2") if precessing else ()))
 
         def waveform(arguments: Mapping[str, Any]) -> Waveform:
-            settings, band = (
-                dict(_settings(function, arguments)),
-                _band({"minimum_frequency": 20, **arguments}),
-            )
+            settings, band = _settings(function, arguments), _band({"minimum_frequency": 20, **arguments})
             return SparseModel(function, settings, declared, band, precessing).waveform()
 
         return _source_model(function, inspect.getfullargspec(function).args[1:], waveform)
@@ -210,15 +211,15 @@ def jax_frequency_domain_model(function: Callable[..., Mapping[str, Any]]) -> So
     """Decorate a bilby source model that is written in JAX, to run it inside the compiled call.
 
     It makes the promises of `sparse_frequency_domain_model`, and also serves ``as_jax_function``. Its
-    positional arguments are the frequencies and the source's parameters. Its keyword-only arguments are
-    filled from ``waveform_arguments``, and must be hashable. ``minimum_frequency`` and ``maximum_frequency``
-    are applied for it.
+    positional arguments are the frequencies and the source's parameters. Its keyword-only arguments and its
+    ``**kwargs`` are filled from ``waveform_arguments``. Those must be hashable, and lists arrive as tuples.
+    ``minimum_frequency`` and ``maximum_frequency`` are applied for it.
     """
     _require(function, "mass_1", "mass_2")
     names = tuple(inspect.getfullargspec(function).args[1:])
 
     def waveform(arguments: Mapping[str, Any]) -> Waveform:
-        settings = _settings(function, _uncut(arguments))
+        settings = _static(_settings(function, _uncut(arguments)))
         return TracedModel(function, names, settings, _band(arguments)).waveform(precessing=True)
 
     return _source_model(function, names, waveform)
@@ -252,10 +253,29 @@ def _require(function: Callable, *names: str) -> None:
         )
 
 
-def _settings(function: Callable, arguments: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
-    return tuple(
-        (key, arguments[key]) for key in inspect.getfullargspec(function).kwonlyargs if key in arguments
-    )
+def _settings(function: Callable, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the waveform arguments that ``function`` takes, apart from parameters that they fix."""
+    takes = inspect.getfullargspec(function)
+    names = sorted(set(arguments) - set(takes.args)) if takes.varkw else takes.kwonlyargs
+    return {key: arguments[key] for key in names if key in arguments}
+
+
+def _static(settings: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """Return settings in a form by which compiled code can be looked up."""
+
+    def frozen(key: str, value: Any) -> Hashable:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, list) or type(value) is tuple:
+            return tuple(frozen(key, item) for item in value)
+        if not isinstance(value, Hashable):
+            raise TypeError(
+                f"The waveform argument {key} holds a {type(value).__name__}, but a model in JAX is compiled "
+                "for its arguments, so they must be hashable. Give numbers, strings, or lists of them."
+            )
+        return value
+
+    return tuple((key, frozen(key, value)) for key, value in settings.items())
 
 
 def _uncut(arguments: Mapping[str, Any]) -> dict[str, Any]:

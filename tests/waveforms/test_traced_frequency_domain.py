@@ -14,6 +14,7 @@ from workloads import Workload, errors
 
 from bilby_sft import SFTLikelihood, source
 from bilby_sft._bilby.jax_function import _conversion
+from bilby_sft._bilby.models import sparse_waveform
 
 TIDES = dict(lambda_1=Uniform(0, 5000), lambda_2=Uniform(0, 5000))
 STARS = Workload(("H1",), (60.0, 1000.0), 16.0, snr=100.0, approximant="IMRPhenomD_NRTidalv2", priors=TIDES)
@@ -98,3 +99,20 @@ def test_ripple_gives_a_tidal_likelihood_with_batches_and_gradients():
             ours.log_likelihood_ratio({**injection, name: injection[name] + s}) for s in (step, -step)
         )
         assert gradients[name][0] == pytest.approx((above - below) / (2 * step), rel=1e-3), name
+
+
+def test_a_declared_model_gets_its_arguments_as_bilby_would_pass_them():
+    @source.jax_frequency_domain_model
+    def scaled(frequency_array, mass_1, mass_2, power=2.0, **kwargs):
+        plus = kwargs.get("scale", 1.0) * len(kwargs["mode_array"]) * mass_2 * frequency_array**power + 0j
+        return dict(plus=plus, cross=plus)
+
+    arguments = dict(scale=5.0, mode_array=[[2, 2], [2, -2]], mass_2=7.0)
+    assert scaled(np.arange(5.0), 1.0, **arguments)["plus"][3] == pytest.approx(5 * 2 * 7 * 3**2)
+    generator = bilby.gw.WaveformGenerator(4, 8, 0, scaled, waveform_arguments=arguments)
+    given = dict(mass_1=1.0, mass_2=7.0, power=1.0)
+    assert sparse_waveform(generator).on_grid(given, np.arange(5.0))["plus"][3] == pytest.approx(
+        5 * 2 * 7 * 3
+    )
+    with pytest.raises(TypeError, match="options holds a dict"):
+        scaled(np.arange(5.0), 1.0, **arguments, options={})
