@@ -22,6 +22,8 @@ _LAL_SOURCES = {
     source.lal_binary_black_hole: "IMRPhenomPv2",
     source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
+# The starts of the waveform arguments by which LAL's IMRPhenomT models can be changed.
+_PHENOMT_FLAGS = "PhenomT", "ModeArray", "lal_waveform_dictionary"
 # At set-up, LAL's values on a sequence are compared with bilby's source for this many corners of the prior
 # and as many points inside it, on a grid of at least this many frequencies. They must agree this closely.
 _VETTED_SOURCES = 3
@@ -56,6 +58,9 @@ def sparse_waveform(generator: WaveformGenerator, steady: bool = False) -> Wavef
         )
     approximant = arguments.get("waveform_approximant", _LAL_SOURCES[model])
     if approximant in black_holes.APPROXIMANTS and model is source.lal_binary_black_hole:
+        flags = [key for key in arguments if key.startswith(_PHENOMT_FLAGS) and arguments[key] is not None]
+        if flags:
+            raise FullGridOnly(f"the JAX form of {approximant} is LAL's default version, and lacks {flags}")
         lal_itself = SourceOnGrid(model, dict(arguments))
         return dataclasses.replace(black_holes.phenomt_waveform(arguments), fallback=lal_itself)
     arguments = {**arguments, "waveform_approximant": lal_models.proper_name(approximant)}

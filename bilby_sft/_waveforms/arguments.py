@@ -44,7 +44,7 @@ class Arguments(NamedTuple):
             )
         modes, known = None, with_both_signs(approximants[name])
         if "mode_array" in left:
-            modes = tuple(sorted({(int(ell), int(m)) for ell, m in left.pop("mode_array")}))
+            modes = _modes_in(left.pop("mode_array"))
             if not modes or set(modes) - set(known):
                 raise ValueError(f"mode_array is {list(modes)}, but {name} has only {list(known)}.")
         band = float(left.pop("minimum_frequency", 20.0)), float(left.pop("maximum_frequency", math.inf))
@@ -58,6 +58,17 @@ class Arguments(NamedTuple):
         return cls(name, band, reference, catch, modes, own)
 
 
+def _modes_in(mode_array: Any) -> Multipoles:
+    """Read pairs of integers, which bilby_pipe may give as strings."""
+    try:
+        pairs = {(float(ell), float(m)) for ell, m in mode_array}
+        if all(number.is_integer() for pair in pairs for number in pair):
+            return tuple(sorted((int(ell), int(m)) for ell, m in pairs))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"mode_array is {mode_array!r}, but it must list pairs (l, m), as in [[2, 2], [2, -2]].")
+
+
 def with_both_signs(modes: Multipoles) -> Multipoles:
     return tuple(sorted({(ell, sign * m) for ell, m in modes for sign in (1, -1)}))
 
@@ -69,6 +80,18 @@ def check_physical(source: Source) -> None:
     for name in ("a_1", "a_2"):
         if not abs(source[name]) <= 1:
             raise UnphysicalError(f"{name} is {source[name]}, but a spin is at most 1.")
+    for name in ("theta_jn", "phase"):
+        if not math.isfinite(source[name]):
+            raise UnphysicalError(f"{name} is {source[name]}, but it must be finite.")
+
+
+def check_mass_ratio(source: Source, approximant: str, lowest: float) -> None:
+    lighter, heavier = sorted((source["mass_1"], source["mass_2"]))
+    if lighter < lowest * heavier:
+        raise UnphysicalError(
+            f"The mass ratio is {lighter / heavier:.3g}, but {approximant} holds only from {lowest:g}. Raise "
+            "the prior's lowest mass_ratio."
+        )
 
 
 def check_aligned(source: Source) -> None:

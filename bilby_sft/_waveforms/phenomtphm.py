@@ -13,13 +13,22 @@ from scipy.spatial.transform import Rotation
 
 from .._errors import UnphysicalError
 from .._log import logger
-from .arguments import Arguments, Multipoles, cartesian_spins, check_physical, optional, with_both_signs
+from .arguments import (
+    Arguments,
+    Multipoles,
+    cartesian_spins,
+    check_mass_ratio,
+    check_physical,
+    optional,
+    with_both_signs,
+)
 from .protocol import Source
 from .sparse_modes import SparseModel, SparseModes
 
 _MODES = {"IMRPhenomTPHM": ((2, 2), (2, 1), (3, 3), (4, 4), (5, 5))}
 # phenomxpy's own options that are passed on.
 _OPTIONS = "prec_version", "final_spin_version", "ode_solver", "rtol_prec", "atol_prec"
+_LOWEST_MASS_RATIO = 0.005  # LAL's limit, which phenomxpy does not enforce
 # In total masses, the times from the merger on. They crowd round zero, where the precession has a kink.
 _CROWDED = np.geomspace(0.02, 2.0, 15)[:-1]
 _LATE = np.r_[np.arange(-200, -1.9, 1.0), -_CROWDED[::-1], 0.0, _CROWDED, np.arange(2, 300, 1.0)]
@@ -33,7 +42,12 @@ def phenomtphm_model(arguments: Mapping[str, Any]) -> SparseModel:
     given = Arguments.of(arguments, _MODES, _OPTIONS)
     modes = given.modes or with_both_signs(_MODES[given.approximant])
     settings = dict(reference_frequency=given.reference_frequency, modes=modes, options=given.options)
-    return SparseModel(_modes, settings, modes, given.band, True, given.catch_waveform_errors, check_physical)
+    return SparseModel(_modes, settings, modes, given.band, True, given.catch_waveform_errors, _check)
+
+
+def _check(source: Source) -> None:
+    check_physical(source)
+    check_mass_ratio(source, "IMRPhenomTPHM", _LOWEST_MASS_RATIO)
 
 
 @functools.cache

@@ -16,13 +16,15 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from .._errors import UnphysicalError
-from .arguments import Arguments, Multipoles, check_aligned, optional
+from .arguments import Arguments, Multipoles, check_aligned, check_mass_ratio, optional
+from .protocol import Source
 from .sparse_modes import SparseModel, SparseModes
 
 _MODES = {"SEOBNRv5HM": ((2, 2), (2, 1), (3, 3), (3, 2), (4, 4), (4, 3), (5, 5))}
 _DEFAULT_MODES = _MODES["SEOBNRv5HM"][:-1]
 _AT_ATTACHMENT = "convention_t0_set_to_0_at_coprecessing_amplitude22_peak"
 _OPTIONS = _AT_ATTACHMENT, "postadiabatic", "postadiabatic_type", "tol_PA", "rtol_ode", "atol_ode"
+_LOWEST_MASS_RATIO = 0.01  # pyseobnr's limit, which it checks only in its own generator
 # In total masses: how long before its attachment the merger is put on a grid, and the grid's step.
 _GRID, _STEP = 120.0, 0.25
 _FAINTEST = 1e-7  # of the peak, at which the ringdown is cut
@@ -36,7 +38,12 @@ def seobnr_model(arguments: Mapping[str, Any]) -> SparseModel:
     # As in pyseobnr, a mode comes with both signs of m.
     modes = tuple(sorted({(ell, abs(m)) for ell, m in given.modes or _DEFAULT_MODES}))
     settings = dict(reference_frequency=given.reference_frequency, modes=modes, options=given.options)
-    return SparseModel(_modes, settings, modes, given.band, False, given.catch_waveform_errors, check_aligned)
+    return SparseModel(_modes, settings, modes, given.band, False, given.catch_waveform_errors, _check)
+
+
+def _check(source: Source) -> None:
+    check_aligned(source)
+    check_mass_ratio(source, "SEOBNRv5HM", _LOWEST_MASS_RATIO)
 
 
 def _import(module: str) -> Any:
@@ -67,7 +74,8 @@ def _modes(
     swapped = bodies[0][0] < bodies[1][0]
     (mass_1, chi_1), (mass_2, chi_2) = bodies[::-1] if swapped else bodies
     total, api = mass_1 + mass_2, _import("generate_waveform")
-    settings = dict(M=total, f_ref=reference_frequency, return_modes=list(modes), postadiabatic=True)
+    made = sorted({(2, 2), *modes})  # pyseobnr needs (2, 2) to attach the ringdown
+    settings = dict(M=total, f_ref=reference_frequency, return_modes=made, postadiabatic=True)
     omega = math.pi * min(start_frequency, reference_frequency) * total * MTSUN_SI
     try:
         model = _dynamics_only()(
@@ -101,6 +109,8 @@ def _sparse_output(model: Any) -> tuple[np.ndarray, np.ndarray, dict[tuple[int, 
     times, phase = dynamics[:, 0], dynamics[:, 2]
     hlms = _import("eob.waveform.waveform").compute_hlms(dynamics[:, 1:], model.eob_pars)
     tools.apply_nqc_corrections(hlms, model.nqc_coeffs, (dynamics[:, 1], dynamics[:, 3], dynamics[:, -2]))
+    # The odd modes of twins are zero and get no correction, which leaves them as memory views.
+    hlms = {mode: np.asarray(row) for mode, row in hlms.items()}
 
     grid = model.t_attach + np.arange(-_GRID, 0, _STEP) + _STEP / 2
     fine = times >= times[-1] - model.step_back

@@ -17,6 +17,8 @@ from workloads import Workload, errors
 
 from bilby_sft import SFTLikelihood, check_accuracy
 from bilby_sft._bilby.generator import source_of
+from bilby_sft._bilby.models import sparse_waveform
+from bilby_sft._errors import FullGridOnly
 from bilby_sft._waveforms.black_holes import phenomt_waveform
 from bilby_sft._waveforms.spherical import harmonic
 from bilby_sft._waveforms.tails import dropped_tails
@@ -167,3 +169,24 @@ def test_the_accuracy_check_tells_of_the_tails_that_a_plain_fft_adds_to_a_loud_s
     assert float(re.search(r"Their SNR is (\S+)", report.advice).group(1)) == pytest.approx(snr, rel=0.3)
     faint = {**injection, "luminosity_distance": 1e5 * injection["luminosity_distance"]}
     assert not check_accuracy(likelihood, pd.DataFrame([faint] * 2)).advice
+
+
+def test_mode_array_may_hold_strings_but_must_hold_pairs_of_integers():
+    assert phenomt_waveform({**ARGUMENTS, "mode_array": [["3", "-3"]]}).multipoles == ((3, 3),)
+    for modes in [2, 2], "[[2, 2]]", [[2.5, 2]]:
+        with pytest.raises(ValueError, match="must list pairs"):
+            phenomt_waveform({**ARGUMENTS, "mode_array": modes})
+
+
+def test_an_angle_that_is_not_finite_is_named():
+    given = dict(zip(WAVEFORM.model.names, numbers((0.3, 0.5, -0.2), 1.2, np.nan), strict=True))
+    with pytest.raises(ValueError, match="phase is nan"):
+        WAVEFORM.on_grid(given, np.arange(100.0))
+
+
+@pytest.mark.parametrize("name", ["PhenomTHMInspiralVersion", "lal_waveform_dictionary"])
+def test_another_version_of_the_model_is_left_to_lal(name):
+    generator = UNEQUAL.generator(lal_binary_black_hole)
+    generator.waveform_arguments[name] = 1 if name.endswith("Version") else lal.CreateDict()
+    with pytest.raises(FullGridOnly, match=name):
+        sparse_waveform(generator)

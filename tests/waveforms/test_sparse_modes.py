@@ -200,3 +200,40 @@ def test_seobnr_matches_its_own_dense_output(masses):
         source.seobnr_binary_black_hole(GRID, **given, reference_frequency=900, catch_waveform_errors=True)
         is None
     )
+
+
+def test_a_declared_model_gets_the_waveform_arguments_in_its_kwargs():
+    @source.sparse_time_domain_model(modes=MODES, precessing=True)
+    def moved(start_frequency, mass_1, mass_2, a_1, tilt_1, a_2, tilt_2, **kwargs):
+        return toy_modes(start_frequency, **{**SOURCE, "phase": kwargs.get("turn", 0.0)})
+
+    expected = toy(GRID, **{**SOURCE, "phase": 2.0}, **ARGUMENTS)
+    assert difference(moved(GRID, **SOURCE, **ARGUMENTS, turn=2.0), expected) < 1e-12
+
+
+def test_seobnr_makes_twins_and_single_modes():
+    pytest.importorskip("pyseobnr")
+    arguments = dict(ARGUMENTS, convention_t0_set_to_0_at_coprecessing_amplitude22_peak=True)
+    twins = {**SOURCE, "mass_1": 40.0, "mass_2": 40.0, "a_1": 0.0, "a_2": 0.0, "tilt_1": 0.0, "tilt_2": 0.0}
+    ours = source.seobnr_binary_black_hole(GRID, **twins, **arguments)
+    assert difference(ours, dense.seobnr(GRID, **twins, **arguments)) < 3e-5
+    alone, pair, dominant = (
+        source.seobnr_binary_black_hole(GRID, **{**twins, "mass_2": 15.0}, **arguments, mode_array=modes)
+        for modes in ([(3, 3)], [(2, 2), (3, 3)], [(2, 2)])
+    )
+    assert difference({name: alone[name] + dominant[name] for name in pair}, pair) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("model", "package", "lowest"),
+    [
+        (source.phenomtphm_binary_black_hole, "phenomxpy", 0.005),
+        (source.seobnr_binary_black_hole, "pyseobnr", 0.01),
+    ],
+)
+def test_a_mass_ratio_beyond_the_model_is_refused(model, package, lowest):
+    pytest.importorskip(package)
+    given = {**SOURCE, "mass_1": 0.9 * lowest * 300, "mass_2": 300.0, "tilt_1": 0.0, "tilt_2": 0.0}
+    with pytest.raises(ValueError, match=f"holds only from {lowest}"):
+        model(GRID, **given)
+    assert model(GRID, **given, catch_waveform_errors=True) is None
