@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ._bilby.models import declare
+from ._log import warn_once
 from ._waveforms.black_holes import phenomt_waveform
 from ._waveforms.chirp import Chirp
 from ._waveforms.frequency_domain import FrequencyDomainWaveform, FunctionOnBins
@@ -167,7 +168,7 @@ def time_domain_model(function: Callable[..., Chirp]) -> SourceModel:
     names = tuple(inspect.getfullargspec(function).args)
 
     def waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
-        settings = _static(_settings(function, arguments))
+        settings = _static(function, arguments)
         return TimeDomainWaveform(Model(function, names, settings), _band(arguments), False)
 
     return _source_model(function, names, waveform)
@@ -219,7 +220,7 @@ def jax_frequency_domain_model(function: Callable[..., Mapping[str, Any]]) -> So
     names = tuple(inspect.getfullargspec(function).args[1:])
 
     def waveform(arguments: Mapping[str, Any]) -> Waveform:
-        settings = _static(_settings(function, _uncut(arguments)))
+        settings = _static(function, _uncut(arguments))
         return TracedModel(function, names, settings, _band(arguments)).waveform(precessing=True)
 
     return _source_model(function, names, waveform)
@@ -260,22 +261,26 @@ def _settings(function: Callable, arguments: Mapping[str, Any]) -> dict[str, Any
     return {key: arguments[key] for key in names if key in arguments}
 
 
-def _static(settings: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
-    """Return settings in a form by which compiled code can be looked up."""
+def _static(function: Callable, arguments: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """Return the `_settings` in a form by which compiled code can be looked up."""
+    static = []
+    for key, value in _settings(function, arguments).items():
+        try:
+            hash(frozen := _as_tuples(value))
+            static.append((key, frozen))
+        except TypeError:
+            reason = "a model in JAX is compiled for its arguments, so they must be hashable"
+            if key in inspect.getfullargspec(function).kwonlyargs:
+                raise TypeError(
+                    f"{key} is {value!r}, but {reason}. Give numbers, strings or lists."
+                ) from None
+            warn_once(f"{function.__name__} does not get the waveform argument {key}, because {reason}.")
+    return tuple(static)
 
-    def frozen(key: str, value: Any) -> Hashable:
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if isinstance(value, list) or type(value) is tuple:
-            return tuple(frozen(key, item) for item in value)
-        if not isinstance(value, Hashable):
-            raise TypeError(
-                f"The waveform argument {key} holds a {type(value).__name__}, but a model in JAX is compiled "
-                "for its arguments, so they must be hashable. Give numbers, strings, or lists of them."
-            )
-        return value
 
-    return tuple((key, frozen(key, value)) for key, value in settings.items())
+def _as_tuples(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) or type(value) is tuple else value
 
 
 def _uncut(arguments: Mapping[str, Any]) -> dict[str, Any]:

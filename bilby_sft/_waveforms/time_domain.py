@@ -39,7 +39,8 @@ _BELOW = 0.99
 
 _INVALID = (
     "the reference frequency is above its ringdown, its inspiral is not a smooth chirp that reaches the "
-    "lowest frequency, or it has too many cycles after the inspiral to be sampled."
+    "lowest frequency, or it has too many cycles after the inspiral to be sampled, as below a mass ratio of "
+    "about 0.01."
 )
 
 

@@ -101,7 +101,7 @@ def test_ripple_gives_a_tidal_likelihood_with_batches_and_gradients():
         assert gradients[name][0] == pytest.approx((above - below) / (2 * step), rel=1e-3), name
 
 
-def test_a_declared_model_gets_its_arguments_as_bilby_would_pass_them():
+def test_a_declared_model_gets_its_arguments_as_bilby_would_pass_them(bilby_log):
     @source.jax_frequency_domain_model
     def scaled(frequency_array, mass_1, mass_2, power=2.0, **kwargs):
         plus = kwargs.get("scale", 1.0) * len(kwargs["mode_array"]) * mass_2 * frequency_array**power + 0j
@@ -114,5 +114,5 @@ def test_a_declared_model_gets_its_arguments_as_bilby_would_pass_them():
     assert sparse_waveform(generator).on_grid(given, np.arange(5.0))["plus"][3] == pytest.approx(
         5 * 2 * 7 * 3
     )
-    with pytest.raises(TypeError, match="options holds a dict"):
-        scaled(np.arange(5.0), 1.0, **arguments, options={})
+    assert scaled(np.arange(5.0), 1.0, **arguments, options={})["plus"][3] == pytest.approx(5 * 2 * 7 * 3**2)
+    assert "scaled does not get the waveform argument options" in bilby_log.text
