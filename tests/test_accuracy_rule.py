@@ -10,6 +10,8 @@ from direct import TurningLikelihood
 from rule import assert_rule
 from workloads import GWOSC, WORKLOADS, Workload
 
+pytestmark = pytest.mark.optimised
+
 CASES = {
     "lvk": WORKLOADS["lvk"].but(snr=300.0),
     "30 + 30, at 16384 Hz, for 5.5 s, to 972.8 Hz": WORKLOADS["heavy"].but(

@@ -14,9 +14,12 @@ import matplotlib
 import numpy as np
 import pytest
 from quick_model import newtonian_chirp
+from short_rounds import short_rounds
 from workloads import GWOSC
 
 from bilby_sft._posterior.network import directions
+
+pytestmark = pytest.mark.optimised
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -49,7 +52,8 @@ def test_neutron_star_example_finds_the_chirp_mass(run):
     ("name", "width", "area"), [("early_warning", 1e-4, 1000), ("single_site", 1e-5, 1000)]
 )
 def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name, width, area, no_dynesty):
-    output = run(name)
+    with short_rounds():
+        output = run(name)
     assert median("chirp_mass", output) == pytest.approx(1.2, abs=width)
     assert float(re.search(r"the sky in (\d+) deg²", output).group(1)) < area
     assert Path(f"out/{name}.png").exists()
@@ -57,7 +61,8 @@ def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name
 
 @pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
 def test_glitch_example_is_biased_by_the_glitch_and_mended_by_the_gate(run, no_dynesty):
-    output = run("glitch_before_merger", str(GWOSC))
+    with short_rounds():
+        output = run("glitch_before_merger", str(GWOSC))
     clean, glitch, gated = map(float, re.findall(r"^luminosity_distance +([\d.]+),", output, re.MULTILINE))
     assert 150 < clean < 400  # 300 Mpc is injected, and the prior's median is 1590
     assert gated == pytest.approx(clean, rel=0.1) and glitch != pytest.approx(clean, rel=0.15)

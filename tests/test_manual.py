@@ -22,6 +22,7 @@ from gwpy.timeseries import TimeSeries
 from matplotlib.collections import QuadMesh
 from quick_model import newtonian_chirp
 from recordings import open_data_file
+from short_rounds import short_rounds
 from workloads import MERGER, Workload
 
 import bilby_sft
@@ -82,7 +83,7 @@ def run(name, workload=SMALL, **more):
     script = "".join(after_change(text) if text in diffs else text for text in texts)
     if "likelihood" not in names and re.search(r"\blikelihood\b", script.partition("likelihood = ")[0]):
         names["likelihood"] = bilby_sft.SFTLikelihood(detectors, names["generator"], priors=names["priors"])
-    with roughly():
+    with roughly(), short_rounds():
         exec(compile(script, page.name, "exec"), names)
     return names
 
@@ -118,6 +119,7 @@ def test_readme():
     assert finds_the_injection(likelihood, names["parameters"])
 
 
+@pytest.mark.optimised
 def test_tutorial(monkeypatch, no_dynesty):
     """The page's own command makes the script. One detector's file is there, and the other is "fetched"."""
     hanford, livingston = open_data_file("H1"), open_data_file("L1")
@@ -162,6 +164,7 @@ def test_moving_from_bilby():
     assert np.linalg.norm(ours) / np.linalg.norm(lals) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.optimised
 def test_sampler():
     result = sampled()["result"]
     assert result.meta_data["bilby_sft_sampler"]["passed"]

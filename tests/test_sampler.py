@@ -23,6 +23,7 @@ from bilby.gw import conversion
 from bilby.gw.prior import BBHPriorDict
 from pandas.testing import assert_frame_equal
 from scipy.special import logsumexp
+from short_rounds import short_rounds
 from workloads import MERGER, Workload
 
 from bilby_sft import SFTInterferometer, SFTLikelihood, _sampler
@@ -39,6 +40,8 @@ from bilby_sft._posterior.series import Basis, Series
 from bilby_sft._posterior.sky_modes import sky_modes
 from bilby_sft._posterior.weights import effective_number, largest_gap
 from bilby_sft.likelihood import route_of
+
+pytestmark = pytest.mark.optimised
 
 # So quiet a signal, in so narrow a prior, that draws from the prior find its posterior.
 QUIET = Workload(
@@ -131,7 +134,8 @@ def analysis(workload, **settings):
 
 def sample(likelihood, priors, **settings):
     settings = {"seed": 1, "n_effective": 1000, "save": False, **settings}
-    return bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
+    with short_rounds():
+        return bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
 
 
 def plain_average(workload, settings, count=2**14):

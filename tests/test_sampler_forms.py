@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from bilby.core.prior import Gaussian, Uniform
 from scipy.special import logsumexp
+from short_rounds import short_rounds
 from workloads import MERGER, Workload, add_splines, tilted_spins
 
 from bilby_sft import SFTInterferometer, SFTLikelihood
@@ -153,6 +154,7 @@ def test_a_marginalised_phase_is_refused_with_higher_modes():
         untrained(*prepared(ringing((2, 3)), phase_marginalization=True))
 
 
+@pytest.mark.optimised
 def test_softening_keeps_a_loud_signals_calibrated_average_and_cuts_its_noise():
     likelihood, priors = prepared(MODES.but(snr=120.0, approximant="IMRPhenomXAS"), splines=True)
     problem, proposal = untrained(likelihood, priors)
@@ -193,6 +195,7 @@ CASES = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("case", CASES)
 def test_the_posterior_is_that_of_a_plain_average(case, no_dynesty):
     workload, settings = CASES[case]
@@ -207,7 +210,8 @@ def test_the_posterior_is_that_of_a_plain_average(case, no_dynesty):
         )
 
     settings = dict(seed=1, n_effective=1000, save=False, conversion_function=convert)
-    result = bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
+    with short_rounds():
+        result = bilby.run_sampler(likelihood, priors, sampler="bilby_sft", **settings)
     posterior = result.posterior
     assert result.meta_data["bilby_sft_sampler"]["passed"]
     for row in posterior.head(3).drop(columns="recalib_index", errors="ignore").to_dict("records"):

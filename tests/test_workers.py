@@ -14,6 +14,8 @@ import dill
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.optimised
+
 TIMEOUT = 600  # s, far above what a script needs
 MODELS = ["IMRPhenomT", "IMRPhenomXAS"]
 

@@ -1,7 +1,10 @@
 import jax
 import numpy as np
+import pytest
 
 from bilby_sft._xla.arithmetic import log, prefetch
+
+pytestmark = pytest.mark.optimised
 
 
 def test_vector_logarithm_matches_numpy():

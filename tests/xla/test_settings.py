@@ -12,6 +12,8 @@ import pytest
 from bilby_sft._xla import settings
 from bilby_sft._xla.runtime import Compiled
 
+pytestmark = pytest.mark.optimised
+
 # Several large, independent loops and matrix products, which XLA would share among its threads.
 CALL = """
 import multiprocessing
