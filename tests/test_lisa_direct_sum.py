@@ -134,7 +134,11 @@ def whiten_gapped(gaps):
     return dense_whitener(taps, mask, groups, RATE, BAND), start
 
 
-@pytest.mark.parametrize("days", [(), (32, 18, 4), (30, 14, 1)], ids=["periodic", "gaps", "a late gap"])
+@pytest.mark.parametrize(
+    "days",
+    [(), pytest.param((32, 18, 4), marks=pytest.mark.long), (30, 14, 1)],
+    ids=["periodic", "gaps", "a late gap"],
+)
 def test_accuracy_rule_holds_in_lisa_against_a_sum_over_samples(strain_of, days):
     gaps = [(MERGER - START - before * DAY, MERGER - START - before * DAY + 25600) for before in days]
     whiten, start = whiten_gapped(gaps) if gaps else (whiten_periodic, lambda a, b: 0.0)

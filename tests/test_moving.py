@@ -148,7 +148,7 @@ def test_a_signal_projected_by_lal_is_recovered_without_bias(approximant):
     assert bias(likelihood) < 0.2
 
 
-@pytest.mark.parametrize("approximant", MODELS)
+@pytest.mark.parametrize("approximant", [pytest.param("IMRPhenomT", marks=pytest.mark.long), "IMRPhenomXAS"])
 def test_it_is_recovered_with_time_and_phase_marginalised(approximant):
     options = dict(time_marginalization=True, phase_marginalization=True)
     likelihood = lal_injection(approximant).likelihood(**options, **LIKE_LAL)

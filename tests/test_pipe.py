@@ -131,7 +131,7 @@ def test_stored_sfts_replace_the_data_that_bilby_pipe_makes():
     assert_matches_bilby(job, job.likelihood)
 
 
-@pytest.mark.parametrize("sampler", ["dynesty", "bilby_sft"])
+@pytest.mark.parametrize("sampler", [pytest.param("dynesty", marks=pytest.mark.long), "bilby_sft"])
 def test_a_local_run_ends_in_a_result_file(sampler):
     settings = dict(nlive=30, sample="acceptance-walk", naccept=2, maxmcmc=10, check_point_plot=False)
     changes = dict(sampler=sampler, sampler_kwargs={**settings, "n_effective": 300}, request_cpus=2)

@@ -14,7 +14,9 @@ from workloads import errors
 
 from bilby_sft import SFTInterferometer
 
-SEEDS = range(*map(int, os.environ.get("PROPERTY_SEEDS", "0:6").split(":")))
+SEEDS = [0, 2, 3, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 4, 5))]
+if "PROPERTY_SEEDS" in os.environ:
+    SEEDS = range(*map(int, os.environ["PROPERTY_SEEDS"].split(":")))
 # Seeds take these in turn, so each meets both periodic data and gaps. IMRPhenomT compiles slowly.
 MODELS = ["IMRPhenomXAS", "IMRPhenomT", "IMRPhenomXHM", "IMRPhenomD", "IMRPhenomXAS"]
 

@@ -35,8 +35,15 @@ def elsewhere(priors):
     return bilby.core.prior.PriorDict({**priors, "chirp_mass": Uniform(8.0, 8.1)})
 
 
-@pytest.mark.parametrize("moving", [False, True])
-@pytest.mark.parametrize("approximant", ["IMRPhenomXAS", "IMRPhenomT"])
+@pytest.mark.parametrize(
+    ("approximant", "moving"),
+    [
+        ("IMRPhenomXAS", False),
+        ("IMRPhenomXAS", True),
+        ("IMRPhenomT", False),
+        pytest.param("IMRPhenomT", True, marks=pytest.mark.long),
+    ],
+)
 def test_templates_outside_the_priors_get_bilby_s_answer(approximant, moving, bilby_log):
     detectors, priors, injection, generator = data(approximant, moving)
     ours = SFTLikelihood(detectors, generator(), priors=elsewhere(priors))
@@ -97,7 +104,7 @@ def test_the_tail_of_a_time_prior_is_summed_as_bilby_sums_it():
 
 @pytest.mark.parametrize("rotation", [False, True])
 def test_a_template_outside_the_priors_is_right_on_data_with_gaps(rotation):
-    scene = Scene(duration=48.0, rotation=rotation)
+    scene = Scene(duration=48.0, rotation=rotation, approximant="IMRPhenomT" if rotation else "IMRPhenomXAS")
     gaps, signal = [(30.0, 31.5)], scene.signal()
     strain = signal + scene.noise(1)
     product = scene.direct(gaps)
@@ -110,7 +117,7 @@ def test_a_template_outside_the_priors_is_right_on_data_with_gaps(rotation):
 
 
 def test_a_template_whose_data_was_not_kept_is_refused():
-    scene = Scene(duration=256.0)
+    scene = Scene(duration=256.0, approximant="IMRPhenomXAS")
     priors = scene.priors()
     likelihood = scene.likelihood(scene.build(scene.noise(1), priors=priors), priors=priors)
     with pytest.raises(ValueError, match="cannot be summed directly"):

@@ -32,7 +32,7 @@ def small_strain():
 @pytest.mark.parametrize("cut", [False, True])
 @pytest.mark.parametrize("periodic", [False, True])
 def test_a_loaded_interferometer_gives_the_same_likelihood(periodic, cut):
-    scene = Scene(duration=256.0, distance=20.0)
+    scene = Scene(duration=256.0, distance=20.0, approximant="IMRPhenomXAS")
     ifo = scene.build(scene.signal() + scene.noise(0), periodic=periodic)
     if periodic:
         ifo.strain_data.notch_list = [(59.0, 61.0)]

@@ -20,7 +20,7 @@ GAPS = [(45.0, 46.5), (53.0, 53.25)]
 
 @pytest.fixture(scope="module")
 def scene():
-    return Scene(distance=250.0)
+    return Scene(distance=250.0, approximant="IMRPhenomXAS")
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +127,7 @@ def snr_variance(scene, interferometer, first, last):
 
 @pytest.mark.parametrize("estimated", [False, True])
 def test_snr_has_unit_variance_with_gaps_and_noise_that_drifts_fourfold(estimated):
-    scene = Scene(duration=1024.0, rate=512.0, high=200.0)
+    scene = Scene(duration=1024.0, rate=512.0, high=200.0, approximant="IMRPhenomXAS")
     level = 4 ** np.linspace(0, 1, round(scene.duration * scene.rate))
     gaps = [(start, start + 5) for start in range(60, 1000, 47)]
     strain = with_gaps(scene, scene.noise(1) * level**0.5, gaps=gaps)
