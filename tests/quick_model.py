@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import lal
 import numpy as np
+import pytest
 
 import bilby_sft
 
@@ -14,3 +15,10 @@ def newtonian_chirp(frequency_array, mass_1, mass_2, luminosity_distance, theta_
     size = np.sqrt(5 * np.pi / 24) * chirp_time**2 * lal.C_SI / (luminosity_distance * 1e6 * lal.PC_SI)
     strain = size * x ** (-7 / 6) * jnp.exp(2j * phase - 3j / 128 * x ** (-5 / 3))
     return dict(plus=strain * (1 + jnp.cos(theta_jn) ** 2) / 2, cross=-1j * strain * jnp.cos(theta_jn))
+
+
+# For tests of as_jax_function. IMRPhenomT's gradient takes a minute to compile.
+JAX_MODELS = [
+    pytest.param(newtonian_chirp, id="Newtonian"),
+    pytest.param(bilby_sft.source.phenomt_binary_black_hole, id="IMRPhenomT", marks=pytest.mark.long),
+]

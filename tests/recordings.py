@@ -110,6 +110,7 @@ class Scene:
     approximant: str = "IMRPhenomT"
     mass_ratio: float = 0.8
     bridging: bool = False  # else short gaps are masked as long ones are, which keeps the mask's tests short
+    model: object = None  # a source function in place of the approximant's
 
     def __post_init__(self):
         self.merger = self.start + self.duration - self.before_end
@@ -128,11 +129,12 @@ class Scene:
 
     def generator(self):
         ours = self.approximant == "IMRPhenomT"
+        named = bilby_sft.source.phenomt_binary_black_hole if ours else bilby.gw.source.lal_binary_black_hole
         return bilby.gw.WaveformGenerator(
             self.duration,
             self.rate,
             self.start,
-            bilby_sft.source.phenomt_binary_black_hole if ours else bilby.gw.source.lal_binary_black_hole,
+            self.model or named,
             parameter_conversion=bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters,
             waveform_arguments=dict(
                 minimum_frequency=self.low,

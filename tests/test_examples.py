@@ -59,6 +59,7 @@ def test_localisation_example_finds_the_chirp_mass_and_shrinks_the_sky(run, name
     assert Path(f"out/{name}.png").exists()
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not GWOSC.is_dir(), reason="needs the open data of GW151226")
 def test_glitch_example_is_biased_by_the_glitch_and_mended_by_the_gate(run, no_dynesty):
     with short_rounds():

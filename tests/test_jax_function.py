@@ -1,10 +1,12 @@
 import functools
+from unittest import mock
 
 import bilby
 import jax
 import numpy as np
 import pytest
 from bilby.core.prior import PowerLaw, Sine, Uniform
+from quick_model import JAX_MODELS
 from workloads import Workload
 
 from bilby_sft import SFTLikelihood
@@ -16,8 +18,9 @@ WORKLOAD = Workload(
 
 
 @functools.cache
-def data():
-    interferometers, priors, injection = WORKLOAD.make()
+def data(model=None):
+    with mock.patch.object(Workload, "generator", return_value=WORKLOAD.generator(model)):
+        interferometers, priors, injection = WORKLOAD.make()
     priors["luminosity_distance"] = PowerLaw(2, 200, 4000)
     return interferometers, priors, injection
 
@@ -41,12 +44,15 @@ def test_values_match_the_likelihood_in_a_batch_with_a_detector_frame():
     np.testing.assert_allclose(function.lower().compile()(batch), expected, atol=2e-3)
 
 
-def test_marginalised_gradient_matches_finite_differences_at_equal_masses_and_zero_spin(distance_table):
-    interferometers, priors, injection = data()
+@pytest.mark.parametrize("model", JAX_MODELS)
+def test_marginalised_gradient_matches_finite_differences_at_equal_masses_and_zero_spin(
+    model, distance_table
+):
+    interferometers, priors, injection = data(model)
     priors = priors.copy()
     likelihood = SFTLikelihood(
         interferometers,
-        WORKLOAD.generator(),
+        WORKLOAD.generator(model),
         priors=priors,
         time_marginalization=True,
         phase_marginalization=True,

@@ -12,6 +12,7 @@ from bilby.core.result import get_weights_for_reweighting, reweight
 from bilby.gw import GravitationalWaveTransient
 from bilby.gw.conversion import compute_snrs, generate_all_bbh_parameters, generate_all_bns_parameters
 from bilby.gw.detector import calibration
+from quick_model import JAX_MODELS
 from workloads import MERGER, Workload
 
 from bilby_sft import SFTLikelihood, __version__
@@ -158,13 +159,14 @@ def test_marginalising_time_on_long_frozen_data_warns_of_the_turned_sky(duration
     assert ("right ascension" in bilby_log.text) == warned
 
 
-@pytest.mark.parametrize("approximant", ["IMRPhenomXAS", "IMRPhenomT"])
-def test_a_turning_network_with_time_marginalised_reports_the_sky_that_it_used(approximant):
-    workload = BBH.but(duration=1024.0, approximant=approximant)
+@pytest.mark.parametrize("model", [pytest.param(None, id="IMRPhenomXAS"), *JAX_MODELS])
+def test_a_turning_network_with_time_marginalised_reports_the_sky_that_it_used(model):
+    workload = BBH.but(duration=1024.0)
     detectors, priors, injection = workload.make()
     options = dict(time_marginalization=True, earth_rotation=True, jitter_time=False)
-    plain = SFTLikelihood(detectors, workload.generator(), priors=priors.copy(), **options)
-    framed = SFTLikelihood(detectors, workload.generator(), priors=priors, reference_frame="H1L1", **options)
+    generator = workload.but(approximant="IMRPhenomT").generator(model) if model else workload.generator()
+    plain = SFTLikelihood(detectors, generator, priors=priors.copy(), **options)
+    framed = SFTLikelihood(detectors, generator, priors=priors, reference_frame="H1L1", **options)
     sample = {**injection, "geocent_time": detectors.start_time, "zenith": 1.0, "azimuth": 2.0}
     del sample["ra"], sample["dec"]
     reported = generate_all_bbh_parameters(pd.DataFrame([sample]), framed).iloc[0]
@@ -172,5 +174,5 @@ def test_a_turning_network_with_time_marginalised_reports_the_sky_that_it_used(a
     assert (reported["ra"], reported["dec"]) == pytest.approx(sky, abs=1e-5)
     expected = plain.log_likelihood_ratio({**sample, "ra": sky[0], "dec": sky[1]})
     assert framed.log_likelihood_ratio(sample) == pytest.approx(expected, abs=1e-3)
-    if approximant == "IMRPhenomT":
+    if model:
         assert jax.jit(framed.as_jax_function())(sample) == pytest.approx(expected, abs=1e-3)

@@ -97,7 +97,7 @@ def untrained(likelihood, priors):
     ("workload", "settings", "form"),
     [
         (MODES, dict(splines=True), Form((1, 2, 3, 4), aligned=True, lead=1)),
-        (IN_TIME, {}, Form((2, 3), aligned=True)),
+        pytest.param(IN_TIME, {}, Form((2, 3), aligned=True), marks=pytest.mark.long),
         (TILTED, dict(wrap=SFTInterferometer), Form((1, 2, 3, 4), lead=1)),
         (ringing((2, 3)).but(snr=60.0), {}, Form((1, 2, 3), summed=True, lead=1)),
         (ringing((2, 2.7)).but(snr=60.0), {}, Form()),

@@ -161,8 +161,9 @@ def test_likelihood_follows_data_that_ends_before_the_merger(scene, strain):
     assert_follows_direct_sum(scene, likelihood, strain, scene.direct())
 
 
-def test_a_detector_that_is_off_throughout_the_signal_adds_nothing(scene, strain, gated):
-    other = Scene(name="L1")
+def test_a_detector_that_is_off_throughout_the_signal_adds_nothing():
+    scene, other = Scene(distance=250.0), Scene(name="L1")
+    gated = scene.likelihood(scene.build(scene.signal() + scene.noise(0), gates=scene.gates(GAPS)))
     off = other.build(other.series(other.noise(2))[: 20 * 1024], duration=64)
     both = scene.likelihood(gated.interferometers[0], off)
     expected = gated.log_likelihood_ratio(scene.truth)

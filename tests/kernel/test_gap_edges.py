@@ -9,6 +9,7 @@ import pytest
 from bilby.core.prior import Uniform
 from bilby.gw.detector import calibration
 from gwpy.spectrogram import Spectrogram
+from quick_model import JAX_MODELS
 from recordings import Scene, products, ramps
 from scipy.special import logsumexp
 
@@ -248,8 +249,9 @@ def in_worker(queue, likelihood, point):
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")
-def test_gradient_plot_and_forked_worker_follow_the_likelihood():
-    scene = scene_of(approximant="IMRPhenomT", distance=300.0, bridging=True)
+@pytest.mark.parametrize("model", JAX_MODELS)
+def test_gradient_plot_and_forked_worker_follow_the_likelihood(model):
+    scene = scene_of(approximant="IMRPhenomT", distance=300.0, bridging=True, model=model)
     gaps, point = [(39.8, 39.83), (40.25, 48.0)], {**scene.truth, "phase": 1.1}  # one is bridged, one masked
     likelihood = scene.likelihood(gated(scene, gaps))
     plan = route_of(likelihood).analysis.evaluator.plan
