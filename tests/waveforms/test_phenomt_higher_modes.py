@@ -136,6 +136,7 @@ def test_hours_of_signal_match_phenomxpy():
             np.testing.assert_allclose(ours * turn, theirs, rtol=1e-5)
 
 
+@pytest.mark.optimised
 def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
     workload = UNEQUAL
     interferometers, priors, injection = workload.make()
@@ -149,6 +150,7 @@ def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
     )
 
 
+@pytest.mark.optimised
 def test_the_accuracy_check_tells_of_the_tails_that_a_plain_fft_adds_to_a_loud_signal():
     workload = UNEQUAL.but(snr=1500.0)
     (detector,), priors, injection = workload.make()

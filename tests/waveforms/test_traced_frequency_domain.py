@@ -72,11 +72,16 @@ def test_ripple_matches_lal_for_slow_spins(spin, tolerance):
         ours.frequency_domain_strain({**point, "lambda_2": -1.0})
 
 
-def test_ripple_gives_a_tidal_likelihood_with_batches_and_gradients():
+@pytest.fixture(scope="module")
+def tidal():
     pytest.importorskip("ripplegw")
     interferometers, priors, injection = STARS.make()
     generator = STARS.generator(source.ripple_binary_neutron_star)
-    ours = SFTLikelihood(interferometers, generator, priors=priors)
+    return SFTLikelihood(interferometers, generator, priors=priors), interferometers, priors, injection
+
+
+def test_ripple_gives_a_tidal_likelihood(tidal):
+    ours, interferometers, priors, injection = tidal
     reference = GravitationalWaveTransient(
         interferometers, STARS.generator(source.ripple_binary_neutron_star)
     )
@@ -84,6 +89,10 @@ def test_ripple_gives_a_tidal_likelihood_with_batches_and_gradients():
     assert found.hold, found
     assert ours.meta_data["bilby_sft"]["slow_calls"]["count"] == 0
 
+
+@pytest.mark.long
+def test_ripple_s_likelihood_has_batches_and_gradients(tidal):
+    ours, _, _, injection = tidal
     points = [injection, {**injection, "mass_ratio": 1.0}, {**injection, "lambda_1": -5.0}]
     batch = {name: np.array([point[name] for point in points]) for name in injection}
     function = jax.jit(
