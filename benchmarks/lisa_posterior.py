@@ -27,7 +27,7 @@ EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "lisa_massive_binar
 KEYS = "ra", "dec", "chi_2", "mass_ratio", "chi_1", "chirp_mass", "theta_jn", "phase", "geocent_time"
 KEYS += "luminosity_distance", "psi"
 PERIODS = dict(ra=math.tau, phase=math.tau, psi=math.pi)
-CALLS, FEWEST = 8000, 80
+CALLS, FEWEST = 8000, 60  # a mode needs twice as many samples as its fit has terms
 
 
 def images(injection):

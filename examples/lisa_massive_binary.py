@@ -1,8 +1,7 @@
-"""Two massive black holes in LISA's two channels: all 11 parameters of IMRPhenomTHM.
+"""Two massive black holes in LISA's two channels, with gaps: all 11 parameters of IMRPhenomTHM.
 
 The sky and the orientation have their whole ranges. The chirp mass is known to ±10 % and the merger time to
 ±20 minutes, as after a search. The band ends at 1.9 mHz, since the response is the long-wavelength limit.
-At this mass and SNR, lnL spreads by 0.4 about that of the full grid. See docs/detectors.md.
 """
 
 import argparse
@@ -16,16 +15,17 @@ from bilby_sft import SFTInterferometer, SFTLikelihood, plot, source
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--outdir", default="outdir")
 parser.add_argument("--npool", type=int, default=2)
-parser.add_argument("--quick", action="store_true", help="a smoke test: two harmonics, and known spins")
+parser.add_argument("--quick", action="store_true", help="a smoke test: two harmonics, known spins, no gaps")
 arguments = parser.parse_args()
 bilby.core.utils.random.seed(2035)
 
-DAY = 86400
+HOUR, DAY = 3600, 86400
 duration, sampling_frequency, merger = 128 * DAY, 2**-7, 1.8e9
-start_time = merger + 2 * DAY - duration
+start_time = merger + 12 * DAY - duration  # an end within days of the merger would make each call slower
 # Redshifted masses of 4.5 and 1.5 million suns, at a redshift of 4.
 injection = dict(chirp_mass=2.197e6, mass_ratio=1 / 3, chi_1=0.5, chi_2=0.2, luminosity_distance=3.67e4)
 injection.update(theta_jn=1.05, ra=2.3, dec=0.45, psi=0.7, phase=0.3, geocent_time=merger)
+gaps = [(merger - days * DAY, merger - days * DAY + 7 * HOUR) for days in (18, 4, 1)]
 
 settings = dict(waveform_approximant="IMRPhenomTHM", minimum_frequency=1e-4, reference_frequency=5e-4)
 if arguments.quick:
@@ -41,6 +41,9 @@ for channel in "AE":
     detector = SFTInterferometer.lisa(channel, minimum_frequency=1e-4, maximum_frequency=1.9e-3)
     detector.set_strain_data_from_power_spectral_density(sampling_frequency, duration, start_time)
     detector.inject_signal(dict(injection), waveform_generator=generator)
+    if not arguments.quick:
+        strain, psd = detector.strain_data.to_gwpy_timeseries(), detector.power_spectral_density
+        detector = SFTInterferometer.from_timeseries(detector, strain, psd=psd, gates=gaps)
     interferometers.append(detector)
 
 priors = bilby.core.prior.PriorDict()

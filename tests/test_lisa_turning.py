@@ -62,10 +62,23 @@ def test_a_heavy_merger_is_right_in_any_direction_at_an_snr_of_2000():
     for point in (priors.sample() for _ in range(4)):
         overlap, power = products(channels, generator, point)
         distance = point["luminosity_distance"] * power**0.5
-        for likelihood, bound in (ours, 0.05), (grid, 0.2):
+        for likelihood in ours, grid:
             one, two = (
                 likelihood.log_likelihood_ratio(point | dict(luminosity_distance=distance / n))
                 for n in (1, 2)
             )
-            assert 2000 * (2 * one - two / 2) == pytest.approx(2000 * overlap / power**0.5, abs=bound)
+            assert 2000 * (2 * one - two / 2) == pytest.approx(2000 * overlap / power**0.5, abs=0.05)
             assert 2 * one - two == pytest.approx(1, abs=2e-5)
+
+
+def test_a_waveforms_cut_at_the_lower_edge_does_not_ring_through_the_band():
+    channel, signals = SFTInterferometer.lisa("A", *BAND), []
+    channel.set_strain_data_from_zero_noise(RATE, DURATION, START)
+    point = dict(chirp_mass=2.2e6, mass_ratio=0.3, chi_1=0.5, chi_2=0.2, luminosity_distance=4e4)
+    point.update(theta_jn=1.05, ra=2.3, dec=0.45, psi=0.7, phase=0.3, geocent_time=MERGER)
+    for lowest in 0.7 * BAND[0], BAND[0]:
+        generator = HEAVY.generator()
+        generator.waveform_arguments.update(minimum_frequency=lowest, maximum_frequency=RATE / 2)
+        signals.append(channel.get_detector_response(generator.frequency_domain_strain(point), point))
+    difference = (signals[1] - signals[0]) * (channel.frequency_array > 2 * BAND[0])
+    assert abs(channel.optimal_snr_squared(difference) / channel.optimal_snr_squared(signals[0])) < 1e-10

@@ -23,17 +23,17 @@ from .._xla.runtime import Compiled, aligned_zeros
 from .protocol import Pointing, Response
 
 # Radians that the response may turn from one window to the next. The error is an eighth of its square.
-# The delay's limit holds at the top of the band, where little signal is.
-_DELAY_TURN = 0.03
+_DELAY_TURN = 0.03  # at the top of the band
 _PATTERN_TURN = 0.002
 # A sharp cut would ring at all times, so the signal fades outside the band: above it, over this share.
 _FADE = 0.05
+_APART = 1.5  # times the band's lower edge, up to which the signal is moved by itself
 # The segment is periodic but the response is not, and one window goes to joining its ends.
 _FEWEST_WINDOWS = 256
 # Samples per hop at the least, and the samples added to each side of a window for the response's ringing.
 _SHORTEST_HOP = 64
 _PADDING = 32
-# The share of the sampling rate left empty on each side of the band, where the response jumps.
+# The least share of the sampling rate left empty on each side of the band, where the response jumps.
 _GUARD = 0.04
 # Frequencies at which the patterns are found. These hold 40 km arms up to 8 kHz.
 _NODES = 32
@@ -81,8 +81,15 @@ class Projector:
         for outside in values[:, lowest : band.start], values[:, band.stop :][:, ::-1]:
             outside *= ndtr(np.linspace(-4.5, 4.5, outside.shape[1]))
         after = _time_after(values[:, band], duration, merger) if periodic else duration - merger
-        moved = self._moved(values, duration, pointing, after)[band]
-        return moved * np.exp(-2j * math.pi * merger * (np.arange(band.start, band.stop) / duration))
+        # A model may be cut at the band's lower edge, where it is largest. The motion would spread that cut
+        # over the whole band, so the lowest frequencies are moved by themselves.
+        edge = values[:, : round(_APART * band.start)].copy()
+        edge[:, band.start :] *= ndtr(np.linspace(4.5, -7.0, edge.shape[1] - band.start))
+        values[:, : edge.shape[1]] -= edge
+        moved = self._moved(values, duration, pointing, after)
+        if edge.any():
+            moved[: edge.shape[1]] += self._moved(edge, duration, pointing, after)
+        return moved[band] * np.exp(-2j * math.pi * merger * (np.arange(band.start, band.stop) / duration))
 
     def _moved(
         self,
@@ -104,8 +111,9 @@ class Projector:
         times[times > after + hop] -= duration
 
         width = fft.next_fast_len(2 * step + 2 * _PADDING)
-        frequencies = ((np.arange(width) / width + _GUARD) % 1 - _GUARD) * rate
-        nodes = (np.polynomial.chebyshev.chebpts1(_NODES) / 2 + 0.5 - _GUARD) * rate
+        guard = (1 - bins / size) / 2  # a short window spreads the lowest frequencies far below zero
+        frequencies = ((np.arange(width) / width + guard) % 1 - guard) * rate
+        nodes = (np.polynomial.chebyshev.chebpts1(_NODES) / 2 + 0.5 - guard) * rate
         *patterns, delay = self._sample(pointing, times[:, None], nodes)
         basis = None
         if all((pattern == pattern[:, :1]).all() for pattern in patterns):

@@ -201,7 +201,14 @@ def _suspects(analysis: Analysis) -> list[str]:
             f"LAL interpolates this model on the full grid, so the error may be the direct sum's. Put "
             f"{settings} in waveform_arguments, and check again."
         )
-    if getattr(analysis.evaluator.request.waveform, "fallback", None) is not None:
+    request = analysis.evaluator.request
+    (low, high), in_space = request.waveform.band, [one for one in request.detectors if one.in_space]
+    if any(low >= one.minimum_frequency or high <= one.maximum_frequency for one in in_space):
+        found.append(
+            "The waveform is cut at the band's edge, and the direct sum gives that cut a Doppler shift. Give "
+            "the generator a wider band than the detectors', and check again."
+        )
+    if getattr(request.waveform, "fallback", None) is not None:
         found.append(
             "LAL's own IMRPhenomT and IMRPhenomTHM alias at low sampling rates and start their higher modes "
             "late, so the error may be that of bilby's likelihood. Use "
