@@ -107,8 +107,8 @@ def test_marginalisations_match_bilby(pair, approximant, marginalised):
 
 
 def test_all_marginalisations_together_give_the_mean_of_bilby_over_the_curves(pair):
-    ours, _, points = pair(PHENOMT, NAMES)
-    _, theirs, _ = pair(PHENOMT, NAMES[:3], add_splines)
+    ours, _, points = pair(XAS, NAMES)
+    _, theirs, _ = pair(XAS, NAMES[:3], add_splines)
     draws = pd.concat(ours.calibration_parameter_draws.values(), axis=1)
     for ifo in theirs.interferometers:  # bilby spreads a drawn curve's knots over the grid's band
         band = ifo.frequency_array[ifo.frequency_mask]
@@ -142,7 +142,7 @@ def test_time_prior_over_the_whole_segment_matches_bilby(pair):
     )
 
 
-@pytest.mark.parametrize("approximant", [XAS, PHENOMT])
+@pytest.mark.parametrize("approximant", [XAS, pytest.param(PHENOMT, marks=pytest.mark.long)])
 def test_sampled_calibration_splines_match_bilby(pair, approximant):
     assert_same(*pair(approximant, change=add_splines))
 
