@@ -1,7 +1,7 @@
 """Measure what SFTLikelihood's windows reach on the two binaries of Tenorio & Gerosa (arXiv:2502.11823).
 
 The noise is white, as in the paper, but the detectors are real ones that move. The reference is a direct
-sum over every frequency, so the errors are those of the windows, and not of the waveform.
+sum over every frequency, projected with no track. So the errors are the windows', and not the waveform's.
 """
 
 import sys
@@ -22,28 +22,13 @@ SKY = dict(ra=1.3, dec=-0.4, psi=0.7)
 FIXED = dict(luminosity_distance=1e3, theta_jn=0.6, phase=0.3, geocent_time=MERGER)
 FIXED |= dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"], 0.0) | SKY
 # The detector, the data's duration and how much of it follows the merger (s), and the sampling rate (Hz).
-SETTINGS = (BNS, "ET1", 2**19, 2**12, 32), (MBHB, "LISA_A", 2**22, 2**17, 2**-6)
+SETTINGS = (BNS, "ET1", 2**19, 2**12, 32), (MBHB, "LISA_A", 2**24, 2**17, 2**-6)
 
 
 def interferometer(name):
     if name == "LISA_A":
         return SFTInterferometer.lisa("A")
     return SFTInterferometer(bilby.gw.detector.get_empty_interferometer("ET")[0])
-
-
-def template(case, name, generator, parameters, start_time):
-    """Return the signal at every frequency, with the response at the time of each."""
-    frequencies = generator.frequency_array
-    inside = (frequencies >= case.band[0]) & (frequencies <= case.band[1])
-    blocks = np.array_split(frequencies[inside], 1 + inside.sum() // 2**16)
-    times = np.concatenate([paper.phenomt_time(block, case.mass, case.mass) for block in blocks])
-    detector = interferometer(name)
-    plus, cross, delay = map(np.asarray, paper.antenna_patterns(detector, times, **SKY, geocent_time=MERGER))
-    wave = generator.frequency_domain_strain(parameters)
-    signal = np.zeros(len(frequencies), complex)
-    signal[inside] = plus * wave["plus"][inside] + cross * wave["cross"][inside]
-    signal[inside] *= np.exp(-2j * np.pi * frequencies[inside] * (MERGER - start_time + delay))
-    return signal
 
 
 def measure(case, name, duration, after, rate):
@@ -55,14 +40,15 @@ def measure(case, name, duration, after, rate):
         rate,
         start_time,
         source.phenomt_binary_black_hole,
-        waveform_arguments=dict(minimum_frequency=low, maximum_frequency=high, reference_frequency=low),
+        waveform_arguments=dict(minimum_frequency=0.9 * low, reference_frequency=low),
     )
-    signal = template(case, name, generator, parameters, start_time)
+    detector = interferometer(name)
+    detector.minimum_frequency, detector.maximum_frequency = low, high
+    detector.set_strain_data_from_zero_noise(rate, duration, start_time)
+    signal = detector.get_detector_response(generator.frequency_domain_strain(parameters), parameters)
     psd = 4 / duration * np.vdot(signal, signal).real / SNR**2
     noise = np.random.default_rng(0).normal(size=(len(signal), 2)) @ [1, 1j] * np.sqrt(psd * duration / 4)
 
-    detector = interferometer(name)
-    detector.minimum_frequency, detector.maximum_frequency = low, high
     detector.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
         frequency_array=np.array([0.0, rate]), psd_array=np.full(2, psd)
     )
