@@ -6,8 +6,7 @@ from measure import print_table, time_in_turns
 from workloads import WORKLOADS
 
 from bilby_sft import SFTLikelihood
-from bilby_sft._kernel.call import Extrinsic, evaluate, unpack
-from bilby_sft._kernel.inner_products import integrands, read
+from bilby_sft._kernel.call import Extrinsic, evaluate
 from bilby_sft._waveforms.stationary import fit_inspiral
 from bilby_sft._xla.runtime import Compiled
 from bilby_sft.likelihood import route_of, template_of
@@ -26,27 +25,13 @@ def inspiral(kernel, values):
     ), signal.plus
 
 
-def project(kernel, values):
-    at, calibrations, waveform = unpack(kernel, values)
-    signals = []
-    for antenna, calibration in zip(kernel.antennas, calibrations, strict=True):
-        plus, cross, factor = antenna.project(waveform, at, calibration, kernel.tables.template_frequencies)
-        signals.append((plus + cross) * factor)
-    return signals, waveform.track.time + at.time
-
-
-def overlap(kernel, values):
-    return integrands(read(kernel.tables, *project(kernel, values))).data.sum()
-
-
 STAGES = {
     "dispatch": lambda kernel, values: values * 2,
     "coefficients and reference phase": lambda kernel, values: chirp(kernel, values).plus,
     "inspiral and track": inspiral,
     "merger": lambda kernel, values: kernel.waveform.harmonics(values[HEAD:]),
-    "response": lambda kernel, values: project(kernel, values)[0],
-    "blending the SFTs, ⟨d\\|h⟩": overlap,
-    "⟨h\\|h⟩ and the checks": evaluate,
+    # XLA fuses these, so that a part of them alone can take longer than all.
+    "response, inner products and checks": evaluate,
 }
 
 

@@ -14,7 +14,7 @@ from workloads import WORKLOADS
 
 from bilby_sft import SFTLikelihood
 
-ROUNDS = 3
+ROUNDS = 9
 BATCH_SECONDS = 0.8  # of work for one worker; each likelihood gets as many points as fill it
 LIKELIHOODS = {}
 
