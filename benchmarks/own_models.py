@@ -29,19 +29,16 @@ from bilby_sft._bilby.generator import source_of
 from bilby_sft._waveforms.phenomtphm import phenomtphm_model
 from bilby_sft._waveforms.seobnr import seobnr_model
 
-# Each model's source, its relative in LAL whose priors and speed it is given, and its references.
+# Each model's source, its relative in LAL whose priors and speed it is given, and its reference.
 MODELS = {
-    "IMRPhenomTHM": (
-        source.phenomt_binary_black_hole,
-        "IMRPhenomXHM",
-        {"FFT of the modes": dense.phenomt_positive, "FFT of h₊ and h×": dense.phenomt},
-    ),
-    "IMRPhenomTPHM": (source.phenomtphm_binary_black_hole, "IMRPhenomXPHM", {"FFT": dense.phenomtphm}),
-    "SEOBNRv5HM": (source.seobnr_binary_black_hole, "IMRPhenomXHM", {"FFT": dense.seobnr}),
+    "IMRPhenomT": (source.phenomt_binary_black_hole, "IMRPhenomXAS", dense.phenomt),
+    "IMRPhenomTHM": (source.phenomt_binary_black_hole, "IMRPhenomXHM", dense.phenomt),
+    "IMRPhenomTPHM": (source.phenomtphm_binary_black_hole, "IMRPhenomXPHM", dense.phenomtphm),
+    "SEOBNRv5HM": (source.seobnr_binary_black_hole, "IMRPhenomXHM", dense.seobnr),
     "IMRPhenomD_NRTidalv2": (
         source.ripple_binary_neutron_star,
         "IMRPhenomD_NRTidalv2",
-        {"Full grid": source.ripple_binary_neutron_star},
+        source.ripple_binary_neutron_star,
     ),
 }
 SPARSE = {"IMRPhenomTPHM": phenomtphm_model, "SEOBNRv5HM": seobnr_model}
@@ -62,19 +59,17 @@ class OwnWorkload(Workload):
 
 
 def sweep_rows(model, points, outdir):
-    _, relative, references = MODELS[model]
+    _, relative, reference = MODELS[model]
     for name, workload in sweep.workloads_of(relative).items():
-        workload, case = OwnWorkload.of(workload, model), None
-        for number, (label, reference) in enumerate(references.items()):
-            path = outdir / f"{model}_{name}_{number}.jsonl"
-            done = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-            while len(done) < points / 2:
-                case = case or sweep.Sweep(workload)
-                case.generator = workload.generator(reference)
-                done.append(case.measure(len(done)))
-                with path.open("a") as file:
-                    print(json.dumps(done[-1]), file=file)
-            yield (model, name, label, *sweep.row(model, done)[1:])
+        path, case = outdir / f"{model}_{name}.jsonl", None
+        done = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+        while len(done) < points / 2:
+            case = case or sweep.Sweep(OwnWorkload.of(workload, model))
+            case.generator = case.workload.generator(reference)
+            done.append(case.measure(len(done)))
+            with path.open("a") as file:
+                print(json.dumps(done[-1]), file=file)
+        yield (model, name, *sweep.row(model, done)[1:])
 
 
 def speed_rows(model):
@@ -88,7 +83,7 @@ def speed_rows(model):
         if model in SPARSE:
             peers = sparse_peers(own, interferometers)
         else:
-            order = 2 if "NRTidal" in model else 4
+            order = 4 if model == "IMRPhenomTHM" else 2
             peer = multiband(workload, interferometers, copy.copy(priors), highest_mode=order)
             peers = {f"multiband, {relative}": peer.log_likelihood_ratio}
         rounds = 2 if model in SPARSE else 8  # their dense forms take seconds
@@ -100,7 +95,7 @@ def speed_rows(model):
 
 def sparse_peers(workload, interferometers):
     """Return the model's own run, and the standard likelihood on its dense output at the data's rate."""
-    generator, (reference,) = workload.generator(), MODELS[workload.approximant][2].values()
+    generator, reference = workload.generator(), MODELS[workload.approximant][2]
     model = SPARSE[workload.approximant](generator.waveform_arguments)
 
     def standard(**more):
@@ -169,7 +164,7 @@ def main():
         print_table(("Model", "Total mass", *(f"{rate} Hz" for rate in RATES)), aliasing_rows())
         return
     given.outdir.mkdir(parents=True, exist_ok=True)
-    header = "Model", "Prior", "Reference", "Bins", "Points", "No waveform", "Δ", "Spread", "Holds to SNR"
+    header = "Model", "Prior", "Bins", "Points", "No waveform", "Δ", "Spread", "Holds to SNR"
     rows = (row for model in given.models for row in sweep_rows(model, given.points, given.outdir))
     print_table((*header, "Slow: prior", "Slow: edges"), rows)
 

@@ -33,6 +33,7 @@ _CHECKED_ROWS = 300
 # The largest standard deviation over those rows of the sampler's lnL from the likelihood's. It moves a
 # marginal distribution by under 0.002 nat. GPS times are rounded, which adds the second number times the SNR.
 _SPREAD, _ROUNDING = 0.1, 1e-4
+_CORRECTABLE = 1.5  # weights that correct a spread σ keep exp(−σ²) of the effective samples
 
 
 class SFTSampler(Sampler):
@@ -118,13 +119,17 @@ class SFTSampler(Sampler):
         with progress_bar(unit=" waveforms") as progress:
             try:
                 posterior = self._sample(sampling, progress, rng)
-            except OffTrack as reason:
-                logger.warning(f"{reason} The sampler starts again on the full grid.")
+            except OffTrack as missed:
+                logger.warning(f"{missed} The sampler starts again on the full grid.")
                 sampling = self._sampling(tracked=False)
                 posterior = self._sample(sampling, progress, rng)
-            columns = dict(zip(sampling.problem.names, posterior.rows.T, strict=True))
-            sampling.check_rows(columns)
-            errors = _errors(sampling, columns, posterior.log_likelihood)
+            columns, errors, objection = _compared(sampling, posterior)
+            if objection and errors.std() < _CORRECTABLE and sampling.correct():
+                logger.warning(f"The sampler starts again with the likelihood's own values, as {objection}.")
+                posterior = self._sample(sampling, progress, rng)
+                columns, errors, objection = _compared(sampling, posterior)
+            if objection:
+                raise CannotSample(objection)
             columns.update(sampling.jitters(columns))
             values, waveforms = self._values_at(sampling, columns, progress, rng)
         result = self._result(posterior, columns, values, errors)
@@ -136,7 +141,7 @@ class SFTSampler(Sampler):
 
     def _sample(self, sampling: Sampling, progress: Any, rng: np.random.Generator) -> Posterior:
         problem, wanted = sampling.problem, math.ceil(self.kwargs["n_effective"])
-        name = f"{sampling.fingerprint} {type(problem.unprojector).__name__}"
+        name = f"{sampling.fingerprint} {type(problem.unprojector).__name__} {problem.calls}"
         with self._workers(name, problem, self.kwargs["pool"], progress) as workers:
             try:
                 return sample(problem, wanted, workers, rng, sampling.has_grid_left)
@@ -207,14 +212,16 @@ _SAMPLER_ARGUMENTS = (
 )
 
 
-def _errors(sampling: Sampling, values: Columns, log_likelihoods: np.ndarray) -> np.ndarray:
-    """Return the likelihood's lnL less the sampler's at the first rows, or raise if they disagree."""
-    count = min(len(log_likelihoods), _CHECKED_ROWS)
-    overlaps, powers = np.transpose([sampling.exact_products(values, row) for row in range(count)]).real
-    errors = overlaps - powers / 2 - log_likelihoods[:count]
-    if not errors.std() <= _SPREAD + _ROUNDING * math.sqrt(powers.max()):
-        raise CannotSample(f"its lnL differs from the likelihood's by {errors.std():.2g} over the posterior")
-    return errors
+def _compared(sampling: Sampling, posterior: Posterior) -> tuple[Columns, np.ndarray, str]:
+    """Return the samples, the likelihood's lnL less the sampler's at the first rows, and any objection."""
+    columns = dict(zip(sampling.problem.names, posterior.rows.T, strict=True))
+    sampling.check_rows(columns)
+    count = min(len(posterior.rows), _CHECKED_ROWS)
+    overlaps, powers = np.transpose([sampling.exact_products(columns, row) for row in range(count)]).real
+    errors = overlaps - powers / 2 - posterior.log_likelihood[:count]
+    if errors.std() <= _SPREAD + _ROUNDING * math.sqrt(powers.max()):
+        return columns, errors, ""
+    return columns, errors, f"its lnL differs from the likelihood's by {errors.std():.2g} over the posterior"
 
 
 def _checkpoint_path(outdir: str, label: str) -> str:

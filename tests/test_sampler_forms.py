@@ -13,6 +13,7 @@ from workloads import MERGER, Workload, add_splines, tilted_spins
 from bilby_sft import SFTInterferometer, SFTLikelihood
 from bilby_sft._bilby.sampling import Sampling
 from bilby_sft._errors import CannotSample
+from bilby_sft._evaluator.unprojected_grid import GridUnprojector
 from bilby_sft._posterior import extrinsic
 from bilby_sft._posterior.arrivals import Sites
 from bilby_sft._posterior.form import Form
@@ -135,6 +136,33 @@ def test_a_gate_in_the_signal_leaves_a_calibrated_sample_exact():
     errors = np.array(list(map(likelihood.log_likelihood_ratio, rows))) - rough.row_log_likelihood
     assert 0.05 < errors.std() < 1
     assert found.log_likelihood - rough.log_likelihood == pytest.approx(errors, abs=1e-6)
+
+
+@pytest.mark.optimised
+def test_a_run_whose_own_products_are_off_starts_again_with_the_likelihoods(
+    monkeypatch, bilby_log, no_dynesty
+):
+    likelihood, priors = prepared(ringing((2, 3), **SIGHTED).but(snr=40.0))
+    made = GridUnprojector.by_harmonic
+
+    def louder(self, template):
+        whole = made(self, template)
+        return whole._replace(polarisations=1.01 * whole.polarisations)
+
+    monkeypatch.setattr(GridUnprojector, "by_harmonic", louder)
+    with short_rounds():
+        result = bilby.run_sampler(
+            likelihood, priors, sampler="bilby_sft", seed=1, n_effective=400, save=False
+        )
+    assert "starts again with the likelihood's own values" in bilby_log.text
+
+    def slope(row):
+        further = {**row, "luminosity_distance": 1.0001 * row["luminosity_distance"]}
+        return 1e4 * (likelihood.log_likelihood_ratio(further) - likelihood.log_likelihood_ratio(row))
+
+    # Under a prior ∝ D², by parts, d lnL / d ln D has the mean −3. The louder templates would give −19.
+    slopes = list(map(slope, result.posterior[list(priors)].to_dict("records")))
+    assert np.mean(slopes) == pytest.approx(-3, abs=7)
 
 
 def test_other_marginalised_curves_give_another_fingerprint(tmp_path):

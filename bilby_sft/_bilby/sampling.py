@@ -24,6 +24,7 @@ from .._posterior.problem import COSINE, PSI, TIME, Extrinsics, Problem, makers
 from .._posterior.series import Basis, Series
 from .._version import __version__
 from .._waveforms.frequency_domain import FrequencyDomainWaveform
+from .._waveforms.time_domain import TimeDomainWaveform
 from .analysis import Analysis
 from .any_model import untracked_waveform
 from .calibration_prior import calibration_of
@@ -124,12 +125,11 @@ class Sampling:
             self._intrinsic, extrinsic, stand_in, self._distance_integral(), distance, self._form is None
         )
         self.exact_products = ExactProducts(likelihood, analysis, self._fixed)
-        # In space, the sampler's own products leave out how the detector turns within the merger.
-        rough = (
-            self._form is not None and isinstance(unprojector, Unprojector) and (unprojector.cut or in_space)
-        )
         parts = unprojector, network, self._intrinsic, extrinsic, half + delay, self._completion
-        self.problem = Problem(*parts, self._form, calibration, self.exact_products if rough else None)
+        self.problem = Problem(*parts, self._form, calibration)
+        # In space, the sampler's own products leave out how the detector turns within the merger.
+        if isinstance(unprojector, Unprojector) and (unprojector.cut or in_space):
+            self.correct()
         probed = np.round(self._probe(distance), 6).tolist()
         if calibration is not None:
             counts = [len(one.values) for one in request.curves.curves.values()] if request.curves else []
@@ -138,6 +138,13 @@ class Sampling:
             (__version__, _METHOD, sorted(map(repr, [*own_priors.items(), *sampled.items()])), probed)
         )
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()
+
+    def correct(self) -> bool:
+        """Weight each waveform's sample by a call of the likelihood. Return False if that changes nothing."""
+        if self.problem.form is None or self.problem.exact is not None:
+            return False
+        self.problem = replace(self.problem, exact=self.exact_products)
+        return True
 
     def _model(
         self, request: Request, priors: PriorDict, tracked: bool
@@ -270,6 +277,8 @@ def _on_sfts(request: Request, generator: Any, priors: PriorDict) -> Unprojector
     waveform = sparse_waveform(generator)
     if isinstance(waveform, FrequencyDomainWaveform) and waveform.surveyed is not None:
         waveform = replace(waveform, leniency=_TABLE_LENIENCY)
+    if isinstance(waveform, TimeDomainWaveform):
+        waveform = replace(waveform, tails_on_bins=False)
     low, _ = shared_band(request.detectors, waveform)
     sources = sources_in_prior(generator, priors, low, waveform.precessing)
     return Unprojector(replace(request, waveform=waveform, sources=sources))

@@ -29,6 +29,7 @@ APPROXIMANTS: dict[str, Multipoles] = {"IMRPhenomT": ((2, 2),), "IMRPhenomTHM": 
 # misses the tails of the joins between the model's regions.
 _INSPIRAL_END = 200.0
 _RETROGRADE = 1.5  # it ends earlier for negative spins, whose joins are sharper
+_LEAST_SAMPLED = 1600.0  # with higher modes, which are held to a plain FFT at any mass ratio
 # Damping times kept of the ringdown, and the highest angular frequency kept, in 1/M.
 _DAMPING_TIMES = 11.0
 _HIGHEST_OMEGA = 2.0
@@ -44,9 +45,14 @@ def phenomt_waveform(arguments: Mapping[str, Any]) -> TimeDomainWaveform:
     modes = with_both_signs(APPROXIMANTS[given.approximant])
     if given.modes and given.approximant != "IMRPhenomT":
         modes = given.modes
-    model = Model(_chirp, _NAMES, (("reference_frequency", given.reference_frequency), ("modes", modes)))
+    multipoles = _multipoles(modes)
+    # The (2, 2) mode alone drops its tails, so that its phase can be marginalised. Otherwise they go with the
+    # lowest m, whose track is the nearest to the merger at each frequency.
+    tails = None if multipoles == ((2, 2),) else int(np.argmin([m for _, m in multipoles]))
+    settings = ("reference_frequency", given.reference_frequency), ("modes", modes)
+    model = Model(_chirp, _NAMES, settings, tails)
     return TimeDomainWaveform(
-        model, given.band, given.catch_waveform_errors, check_aligned, multipoles=_multipoles(modes)
+        model, given.band, given.catch_waveform_errors, check_aligned, multipoles=multipoles
     )
 
 
@@ -125,9 +131,10 @@ def _chirp(reference_frequency: float, modes: Multipoles = ((2, -2), (2, 2)), **
     chi_eff = (source["mass_1"] * chi_1 + source["mass_2"] * chi_2) / total
     unit, multipoles = total * MTSUN_SI, _multipoles(modes)
     binary, models = stack([eta, delta, chi_1, chi_2]), (_whole, _inspiral)
+    sampled = _INSPIRAL_END * (1 + _RETROGRADE * jnp.minimum(chi_eff, 0) ** 2) / eta
     if multipoles != ((2, 2),):  # LAL puts the heavier body first, and does not turn the orbit for that
         binary = jnp.where(delta < 0, stack([eta, -delta, chi_2, chi_1]), binary)
-        models = _with_higher_modes(multipoles)
+        models, sampled = _with_higher_modes(multipoles), jnp.maximum(sampled, _LEAST_SAMPLED)
 
     def in_seconds(model: Callable) -> Modes:
         def harmonics(times: Array) -> tuple[Array, Array]:
@@ -161,7 +168,7 @@ def _chirp(reference_frequency: float, modes: Multipoles = ((2, -2), (2, 2)), **
         harmonics=in_seconds(models[0]),
         plus=(factor * (up + down)).complex(),
         cross=(factor * Pair(0.0, down - up)).complex(),
-        inspiral_end=-_INSPIRAL_END * (1 + _RETROGRADE * jnp.minimum(chi_eff, 0) ** 2) / eta * unit,
+        inspiral_end=-sampled * unit,
         end=_DAMPING_TIMES / damping_rate * unit,
         highest_frequency=(_HIGHEST_OMEGA + _OMEGA_PER_ORDER * max(orders.max() - 2, 0)) / (math.tau * unit),
         inspiral=in_seconds(models[1]),

@@ -44,11 +44,11 @@ class Merger(NamedTuple):
     grid: Pair  # (part, harmonic, point)
     interval: Float[Array, "part"]  # between samples, s
     centre: Float[Array, "part"]  # s
-    top: Float[Array, "part harmonic"]  # Hz; the part adds nothing above it
+    top: Float[Array, "part harmonic"]  # Hz; the part's band ends here, and is 1 / interval wide
     load: Float[Array, ""]  # the share of the coarse part's band that the signal fills; above 1 it aliases
 
-    def at(self, frequencies: Float[Array, "bin"]) -> Pair:
-        """Return the transform, with one row per harmonic."""
+    def at(self, frequencies: Float[Array, "bin"], negative: bool = False) -> Pair:
+        """Return the transform, with one row per harmonic. The frequencies are all ``negative``, or none."""
         parts, harmonics, size = self.grid.real.shape
         position = frequencies * (self.interval[:, None] * size)
         below = jnp.floor(position)
@@ -65,7 +65,9 @@ class Merger(NamedTuple):
         ]
         total = Pair(*jnp.split(apart(functools.reduce(jnp.add, taps)).swapaxes(1, 2), 2, axis=1))
         shift = stored(phasor(-frequencies * self.centre[:, None]))
-        total *= shift[:, None] * (frequencies < self.top[..., None])
+        top = self.top[..., None]
+        inside = frequencies > top - 1 / self.interval[:, None, None] if negative else frequencies < top
+        total *= shift[:, None] * inside
         return total[0] + total[1]
 
 

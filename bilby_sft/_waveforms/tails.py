@@ -1,8 +1,8 @@
-"""What the transform of a time-domain model leaves out: the tails that cross zero frequency.
+"""The tails of a time-domain model that cross zero frequency, for a model that drops them.
 
-Of a real signal Re z(t), the likelihood keeps Z(f) / 2 and drops conj(Z(−f)) / 2. That part comes from the
-kinks where a model's regions join. It turns as exp(−i m phase), against the rest, so with it the phase could
-be neither marginalised nor integrated by the sampler.
+A real signal Re z(t) has the transform Z(f) / 2 + conj(Z(−f)) / 2. The second part comes from the merger, and
+from the kinks where a model's regions join. It turns as exp(−i m phase), against the rest, so the phase of a
+template that holds it cannot be marginalised.
 """
 
 from __future__ import annotations

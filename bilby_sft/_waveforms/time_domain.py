@@ -52,6 +52,7 @@ class Model:
     function: Callable[..., Chirp]
     names: tuple[str, ...]
     settings: tuple[tuple[str, Any], ...]  # further keywords, the same at every call
+    tails: int | None = None  # the harmonic that carries the tails (see `tails.py`), unless they are dropped
 
     def chirp(self, values: Float[Array, "name"]) -> Chirp:
         return self.function(**dict(zip(self.names, values, strict=True)), **dict(self.settings))
@@ -88,8 +89,23 @@ class _Transform(NamedTuple):
         width = self.width * jnp.minimum(self.merger.top[1, 0] / frequencies, 1.0)
         return strain, Track(time, jnp.broadcast_to(width, time.shape))
 
-    def polarised(self, strain: Pair, track: Track, valid: ArrayLike = True) -> Harmonics:
-        return Harmonics(strain * self.plus[:, None], strain * self.cross[:, None], track, self.valid & valid)
+    def polarised(
+        self, strain: Pair, frequencies: Array, first_late: int, tails: int | None
+    ) -> tuple[Pair, Pair]:
+        """Return h₊ and h× by harmonic. The one in row ``tails`` also gets the tails of them all."""
+        plus, cross = strain * self.plus[:, None], strain * self.cross[:, None]
+        if tails is None:
+            return plus, cross
+        late = frequencies[first_late:]
+        # At lower frequencies the tails lie far from every track, and so overlap no harmonic.
+        kept = late > self.inspiral.end_frequency[tails]
+        mirrored = stored(self.merger.at(-late, negative=True).map(apart) * kept)
+
+        def with_tails(rows: Pair, factors: Pair) -> Pair:
+            total = (mirrored * factors[: len(mirrored.real), None]).sum(0).conj()
+            return jax.tree.map(lambda part, more: part.at[tails, first_late:].add(more), rows, total)
+
+        return with_tails(plus, self.plus), with_tails(cross, self.cross)
 
 
 def _transform(
@@ -97,7 +113,7 @@ def _transform(
 ) -> _Transform:
     inspiral = fit_inspiral(chirp, _BELOW * lowest_frequency)
     merger = fit_merger(chirp, inspiral, samples, sampled)
-    # Only the positive-frequency half of the real signal is kept.
+    # A real signal is half of each harmonic, plus half of its conjugate.
     plus, cross = (Pair.of(jnp.atleast_1d(jnp.asarray(factor))) * 0.5 for factor in (chirp.plus, chirp.cross))
     # Past the inspiral the track is a guess, and the ringdown lingers.
     width = jnp.maximum(chirp.end / 2, -0.1 * inspiral.end_time)
@@ -114,6 +130,7 @@ class _Binned:
     first_late: int = field(metadata={"static": True})
     samples: int = field(metadata={"static": True})
     sampled: int = field(metadata={"static": True})  # the harmonics after so many end above the bins
+    tails: int | None = field(metadata={"static": True})
     model: Model
     check: LeakageCheck  # its probes end `frequencies`
 
@@ -127,7 +144,11 @@ class _Binned:
         bins = len(self.frequencies) - len(self.check.probes.frequencies)
         sized = (strain * transform.size[:, None])[None]  # one polarisation stands for both
         held = self.check.passes(sized[..., :bins], sized[..., bins:], track.time)
-        return transform.polarised(strain[:, :bins], Track(*(part[:, :bins] for part in track)), early & held)
+        plus, cross = transform.polarised(
+            strain[:, :bins], jnp.asarray(self.frequencies[:bins]), self.first_late, self.tails
+        )
+        valid = transform.valid & early & held
+        return Harmonics(plus, cross, Track(*(part[:, :bins] for part in track)), valid)
 
 
 @dataclass(frozen=True)
@@ -140,6 +161,7 @@ class TimeDomainWaveform:
     check: Callable[[Source], None] | None = None  # raises for a source that the model cannot make
     fallback: OnGrid | None = None  # another code's form of the model, for sources that ours cannot make
     multipoles: tuple[tuple[int, int], ...] = ()  # each harmonic's ℓ and m, if they are known
+    tails_on_bins: bool = True  # without them, each harmonic turns exactly as exp(i m phase)
     precessing = False
 
     @property
@@ -239,6 +261,7 @@ class TimeDomainWaveform:
             first_late,
             int(samples),
             sampled,
+            self.model.tails if self.tails_on_bins else None,
             self.model,
             check,
         )
@@ -290,11 +313,17 @@ def _run_survey(model: Model, values: Array) -> _Survey:
     lowest, numbers, frequencies = jnp.split(values, [1, 1 + len(model.names)])
     chirp = model.chirp(numbers)
     transform = _transform(chirp, lowest[0], int(_SAMPLES[-1]))
-    plus, cross, track, valid = transform.polarised(*transform.at(frequencies, log(frequencies), 0))
+    rows, track = transform.at(frequencies, log(frequencies), 0)
+    plus, cross = transform.polarised(rows, frequencies, 0, model.tails)
     strain = jnp.stack([part.complex() for part in stored((plus.sum(0), cross.sum(0)))])
     inspiral = transform.inspiral
     return _Survey(
-        strain, track, valid, inspiral.valid, inspiral.end_frequency, loads(chirp, inspiral, _SAMPLES)
+        strain,
+        track,
+        transform.valid,
+        inspiral.valid,
+        inspiral.end_frequency,
+        loads(chirp, inspiral, _SAMPLES),
     )
 
 

@@ -33,6 +33,8 @@ UNEQUAL = Workload(("H1",), (30.0, 1000.0), 8.0, snr=200.0, chirp_mass=9.0, appr
     source=dict(mass_ratio=0.2, chi_1=0.6, chi_2=-0.5, theta_jn=1.3),
     priors=dict(mass_ratio=Uniform(0.15, 1), chi_1=Uniform(-0.7, 0.7), chi_2=Uniform(-0.7, 0.7)),
 )
+# Loud, heavy and retrograde, so that the tails from negative frequencies matter.
+RETROGRADE = UNEQUAL.but(snr=2000.0, chirp_mass=16.0, source={**UNEQUAL.source, "chi_1": -0.6})
 
 
 def numbers(binary, inclination, phase):
@@ -138,7 +140,7 @@ def test_hours_of_signal_match_phenomxpy():
 
 @pytest.mark.optimised
 def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
-    workload = UNEQUAL
+    workload = RETROGRADE
     interferometers, priors, injection = workload.make()
     ours = SFTLikelihood(interferometers, workload.generator(lal_binary_black_hole), priors=priors)
     reference = GravitationalWaveTransient(interferometers, workload.generator(dense.phenomt))
@@ -151,8 +153,21 @@ def test_the_likelihood_meets_the_accuracy_rule_against_a_plain_fft():
 
 
 @pytest.mark.optimised
-def test_the_accuracy_check_tells_of_the_tails_that_a_plain_fft_adds_to_a_loud_signal():
-    workload = UNEQUAL.but(snr=1500.0)
+def test_the_source_model_holds_the_tails_from_negative_frequencies():
+    (detector,), _, injection = RETROGRADE.make()
+    ours, whole, half = (
+        detector.get_detector_response(
+            RETROGRADE.generator(model).frequency_domain_strain(injection), injection
+        )
+        for model in (None, dense.phenomt, dense.phenomt_positive)
+    )
+    error, tails = (detector.optimal_snr_squared(strain - whole).real ** 0.5 for strain in (ours, half))
+    assert tails > 1 and error < 0.2 * tails
+
+
+@pytest.mark.optimised
+def test_the_accuracy_check_tells_of_the_tails_that_the_dominant_mode_alone_drops():
+    workload = RETROGRADE.but(approximant="IMRPhenomT")
     (detector,), priors, injection = workload.make()
     generator = workload.generator()
     whole, half = (
