@@ -196,7 +196,7 @@ def usual_workloads(model):
         return ["4s", "8s", "32s"]
     if is_precessing(approximant := model.partition("/")[0]) or higher_modes(approximant):
         return ["lvk"] if is_tidal(model) else ["8s", "32s"]
-    return ["nsbh", "lvk", "et"] if model == "IMRPhenomNSBH" else ["lvk", "et"]
+    return {"IMRPhenomNSBH": ["nsbh", "lvk"], "IMRPhenomD_NRTidalv2": ["lvk", "et"]}.get(model, ["lvk"])
 
 
 def main():
