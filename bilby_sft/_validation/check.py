@@ -169,8 +169,9 @@ def _advice(
 def _caveat(likelihood: SFTLikelihood, point: Parameters, log_likelihood: float) -> str:
     """Say so if a time-domain model's dropped tails matter at this SNR, which no direct sum here can show."""
     analysis = route_of(likelihood).serving
-    waveform = analysis and analysis.evaluator.request.waveform
-    if analysis is None or not isinstance(waveform, TimeDomainWaveform) or waveform.model.tails is not None:
+    if analysis is None or not isinstance(
+        waveform := analysis.evaluator.request.waveform, TimeDomainWaveform
+    ):
         return ""
     source, tables = template_of(likelihood, point, True).source, analysis.evaluator.kernel.tables
     strain = waveform.on_grid(source, tables.frequencies)

@@ -29,6 +29,7 @@ _OPENING = 1.6
 _FADE = 0.5
 # The fine part ends at this share of its sampling rate.
 _FINE_TOP = 2 / 3
+NEGATIVE_REACH = 1 / _FINE_TOP - 1  # the rest lies below zero, to this share of the highest frequency
 # The tapers are integrals of (1 − x²)⁶. One of half width w (s) broadens a line by this over w (Hz).
 _STEP_TERMS = np.array([(-1) ** n * math.comb(6, n) / (2 * n + 1) for n in range(7)])
 _STEP_TERMS /= 2 * _STEP_TERMS.sum()

@@ -166,6 +166,20 @@ def test_the_source_model_holds_the_tails_from_negative_frequencies():
 
 
 @pytest.mark.optimised
+def test_only_the_highest_tails_count_as_dropped_with_higher_modes():
+    workload = RETROGRADE.but(arguments=dict(reference_frequency=5.0))
+    generator, injection = workload.generator(), {**RETROGRADE.make()[2], "chirp_mass": 200.0}
+    source, frequencies = source_of(generator, injection), generator.frequency_array
+    whole, half = (
+        workload.generator(model).frequency_domain_strain(injection)["plus"]
+        for model in (dense.phenomt, dense.phenomt_positive)
+    )
+    omega = 2 * np.pi * frequencies * (source["mass_1"] + source["mass_2"]) * lal.MTSUN_SI
+    found, _ = dropped_tails(phenomt_waveform(generator.waveform_arguments), source, frequencies)
+    assert np.linalg.norm(found - (whole - half) * (omega > 1.75)) < 0.05 * np.linalg.norm(found)
+
+
+@pytest.mark.optimised
 def test_the_accuracy_check_tells_of_the_tails_that_the_dominant_mode_alone_drops():
     workload = RETROGRADE.but(approximant="IMRPhenomT")
     (detector,), priors, injection = workload.make()
