@@ -111,8 +111,14 @@ def find_form(makers: Sequence[Maker]) -> Form:
 
     wholes = [one for maker in first if (one := form.make(maker))]
     powers = np.array([_products(one, one.polarisations, one.polarisations).real for one in wholes])
+    plain = (
+        form.aligned
+        and form.orders == (2,)
+        and (powers[:, 0, 1] <= _TYPICAL_ERROR**2 * powers.sum((1, 2))).all()
+    )
+    if form.aligned:  # w_m is small for a high m, so Aᵐ alone would make that harmonic seem loud
+        powers *= (form.inclined(np.linspace(-1, 1, 21)) ** 2).mean((2, 3))
     powers /= powers.sum(axis=(1, 2), keepdims=True) + 1e-300
-    plain = form.aligned and form.orders == (2,) and powers[:, 0, 1].max() < _TYPICAL_ERROR**2
     return replace(form, lead=int(powers.sum(axis=(0, 2)).argmax()), plain=bool(plain))
 
 
