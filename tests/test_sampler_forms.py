@@ -118,6 +118,21 @@ def test_a_whole_sample_has_the_likelihoods_own_value(workload, settings, form):
     )
 
 
+def test_the_lead_is_the_harmonic_with_the_most_power():
+    heavy = dict(chirp_mass=Uniform(19.9, 20.1), mass_ratio=0.1, chi_1=-0.7)
+    workload = MODES.but(chirp_mass=20.0, source=dict(mass_ratio=0.1), priors={**MODES.priors, **heavy})
+    detectors, priors, injection = workload.make()
+
+    def power(m):
+        modes = [[max(m, 2), m], [max(m, 2), -m]]
+        generator = workload.but(arguments={**workload.arguments, "mode_array": modes}).generator()
+        strain = generator.frequency_domain_strain({**injection, "chi_1": -0.7})["plus"]
+        return detectors[0].optimal_snr_squared(strain).real
+
+    form = untrained(SFTLikelihood(detectors, workload.generator(), priors=priors), priors)[0].form
+    assert form.orders[form.lead] == max(form.orders, key=power) == 2
+
+
 def test_a_gate_in_the_signal_leaves_a_calibrated_sample_exact():
     workload = MODES.but(snr=30.0, approximant="IMRPhenomXAS", detectors=("H1",))
     (whole,), priors, _ = workload.make()

@@ -107,13 +107,15 @@ def test_the_draws_of_psi_integrate_as_a_grid_does(snr, ratio, phase_free):
 
 
 @pytest.mark.parametrize("flip_chance", [0.5, 1.0])
-@pytest.mark.parametrize("snr", [2, 15, 200])
+@pytest.mark.parametrize(("snr", "others"), [(2, 0.3), (15, 0.3), (200, 0.3), (1000, 0.7)])
 @pytest.mark.parametrize(("orders", "lead"), [((2,), 0), ((1, 2, 3, 4), 1), ((3, 4), 0), ((0,), 0)])
-def test_the_draws_of_phase_integrate_as_a_grid_does(orders, lead, snr, flip_chance):
+def test_the_draws_of_phase_integrate_as_a_grid_does(orders, lead, snr, others, flip_chance):
     rng, count = np.random.default_rng([snr, len(orders)]), 20_000
     harmonics = (
-        complex_normal(rng, len(orders), 30) * np.where(np.arange(len(orders)) == lead, 1, 0.3)[:, None]
+        complex_normal(rng, len(orders), 30) * np.where(np.arange(len(orders)) == lead, 1, others)[:, None]
     )
+    if loud := snr > 200:  # as in a merger of few cycles, the others then overlap the loudest
+        harmonics += 0.3j * harmonics[lead] * (np.arange(len(orders)) != lead)[:, None]
 
     def signals(phase):
         return np.exp(1j * np.outer(phase, orders)) @ harmonics
@@ -126,7 +128,7 @@ def test_the_draws_of_phase_integrate_as_a_grid_does(orders, lead, snr, flip_cha
     products = ByPhase(
         orders, *(np.outer(part, np.ones(count)) for part in (harmonics @ data.conj(), powers))
     )
-    drawn = turn(products, lead, np.full(count, flip_chance), rng)
+    drawn = turn(products, lead, np.full(count, flip_chance), rng, loud=loud)
     own = signals(drawn.phase) * np.where(drawn.flipped, -1, 1)[:, None]
     assert drawn.overlap == pytest.approx((own @ data.conj()).real)
     assert drawn.power == pytest.approx((abs(own) ** 2).sum(1))

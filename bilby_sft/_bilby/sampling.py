@@ -55,7 +55,7 @@ _PROBE_SNR = (
 # would leave holes in the posterior. This lets 10⁻⁵ of ⟨h|h⟩ go, which moves lnL by 0.005 times the SNR.
 _TABLE_LENIENCY = 100.0
 _CONSTRAINT_PROBES, _CHECKED_ROWS = 5000, 200
-_METHOD = 5  # rises whenever a task's results change their meaning, so that old checkpoints are not used
+_METHOD = 6  # rises whenever a task's results change their meaning, so that old checkpoints are not used
 
 
 class Sampling:

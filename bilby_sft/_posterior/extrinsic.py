@@ -44,6 +44,7 @@ _NEAR_PEAK = 0.4  # over the signal's bandwidth. Later and earlier times are lef
 # (c + n)(1 + 1/(n e)), which is least at n = √(c / e).
 _WAVEFORM_COST, _POINTS = 350, (48, 1024)
 _HARMONICS_COST, _HARMONICS_POINTS = 3000, 4096  # that cost and the most points, unless the signal is plain
+_LOUD_HARMONICS = 100.0**2  # above this score, the other harmonics move the loudest one's best angles
 _CANDIDATES = 16  # whole samples for each waveform, if they have weights
 _CURVES, _MOST_CURVES = 8, 24  # calibrated samples for each unit of variance that calibration adds
 
@@ -337,18 +338,24 @@ def draw_angles(
     if form is None or batch.harmonics is None:
         return *orient(batch.series.products(points, points[:, TIME]), prior, rng), np.zeros(len(points))
     placed = Placed(batch.harmonics, points)
-    loudest = placed.loudest()
-    if problem.network.in_space and len(batch.harmonics.terms) > 1:
+    loudest, several = placed.loudest(), len(batch.harmonics.terms) > 1
+    loud = several and bool(batch.arrivals.score.max() > _LOUD_HARMONICS)
+    if (loud and form.aligned) or (several and problem.network.in_space):
         # In a loud signal of few cycles, the other harmonics move the loudest one's best angles by many
         # standard deviations. So a first fit's share of them is taken out of the data.
-        psi, cosine, overlap, power, _, phase = _angles(problem, placed, loudest, rng, best=True)
+        psi, cosine, overlap, power, _, phase = _angles(problem, placed, loudest, rng, loud, best=True)
         amplitude = np.maximum(overlap, 0) / (power + 1e-300)
         loudest = placed.loudest(placed.cross_talk(psi, cosine, phase, amplitude))
-    return _angles(problem, placed, loudest, rng)
+    return _angles(problem, placed, loudest, rng, loud)
 
 
 def _angles(
-    problem: Problem, placed: Placed, loudest: Polarised, rng: np.random.Generator, best: bool = False
+    problem: Problem,
+    placed: Placed,
+    loudest: Polarised,
+    rng: np.random.Generator,
+    loud: bool,
+    best: bool = False,
 ) -> tuple[Vector, ...]:
     """With ``best``, the phase and a free orientation are fitted, not drawn. Ignore the weights then."""
     prior, form, count = problem.extrinsic, problem.form, len(loudest.mixed)
@@ -362,6 +369,6 @@ def _angles(
         if form.aligned:
             loudest = loudest.inclined(cosine := prior.orientations(count, rng)[1])
         psi, weights = polarise(loudest, bool(form.orders), prior, rng)
-    turned = turn(placed.by_phase(psi, cosine), form.lead, prior.flip_chance(psi), rng, best)
+    turned = turn(placed.by_phase(psi, cosine), form.lead, prior.flip_chance(psi), rng, best, loud)
     psi = psi + turned.flipped * math.pi / 2
     return psi, cosine, turned.overlap, turned.power, weights * turned.weights, turned.phase

@@ -18,6 +18,7 @@ from .weights import Vector
 
 _BLIND = 0.04  # share of the draws, of the branch and again of the phase, that ignores the data
 _WIDER = 0.6  # the proposal takes this much of lnL's curvature, and of its differences between the branches
+_MORE_STEPS = 3
 
 
 class ByPhase(NamedTuple):
@@ -58,21 +59,23 @@ class Turned(NamedTuple):
 
 
 def turn(
-    products: ByPhase, lead: int, flip_chance: Vector, rng: np.random.Generator, best: bool = False
+    products: ByPhase,
+    lead: int,
+    flip_chance: Vector,
+    rng: np.random.Generator,
+    best: bool = False,
+    loud: bool = False,
 ) -> Turned:
-    """Draw a phase and a sign for each point, or take the ``best``. ``flip_chance`` is the prior's."""
+    """Draw a phase and a sign for each point, or take the ``best``. ``flip_chance`` is the prior's.
+
+    A ``loud`` signal's peak is so narrow that it takes more steps to find.
+    """
     order, count = products.orders[lead], products.overlaps.shape[1]
     branches = np.arange(2 * max(order, 1))
     signs, offsets = (1 - 2 * (branches % 2)).astype(np.float32)[:, None], branches * math.pi / max(order, 1)
     first = -np.angle(products.overlaps[lead]) / order if order else np.zeros(count)
-    overlaps, powers = products.turned(first).derivatives(offsets, 3)
-    overlaps *= signs
-    # At the best amplitude λ, lnL = λ ⟨d|h⟩ − λ² ⟨h|h⟩ / 2. One Newton step in φ finds each branch's peak.
-    amplitudes = np.maximum(overlaps[0], 0) / np.maximum(powers[0], 1e-6 * powers[0].max() + 1e-30)
-    values, slopes, curvatures = amplitudes * (overlaps - amplitudes / 2 * powers)
-    curvatures = np.maximum(-curvatures, values * order**2) + 1e-3
-    steps = np.clip(slopes / curvatures, -0.5 / max(order, 1), 0.5 / max(order, 1))
-    values = _WIDER * (values + slopes * steps / 2).astype(float)
+    values, steps, curvatures = _newton(products.turned(first), offsets, signs, order)
+    values = _WIDER * values.astype(float)
 
     prior = np.where(signs > 0, 1 - flip_chance, flip_chance) / max(order, 1)
     values = np.where(prior > 0, values, -np.inf)
@@ -83,7 +86,12 @@ def turn(
     picked = (values.argmax(0), picked[1]) if best else picked
     weights, phase = prior[picked] / chances[picked], np.zeros(count)
     if order:  # m φ runs once round the circle within a branch
-        centres, sharpness = order * steps[picked], _WIDER * curvatures[picked].astype(float) / order**2
+        step, curvature = steps[picked], curvatures[picked]
+        for _ in range(_MORE_STEPS * loud):
+            moved = products.turned(first + offsets[picked[0]] + step)
+            _, (further,), (curvature,) = _newton(moved, np.zeros(1), signs[picked[0], 0], order)
+            step = step + further
+        centres, sharpness = order * step, _WIDER * curvature.astype(float) / order**2
         angles = rng.vonmises(centres, sharpness * (rng.uniform(size=count) > _BLIND))
         angles = centres if best else angles
         peaked = np.exp(sharpness * (np.cos(angles - centres) - 1)) / i0e(sharpness)
@@ -92,3 +100,15 @@ def turn(
     overlap, power = products.at(phase)
     flipped = picked[0] % 2 == 1
     return Turned(phase, flipped, np.where(flipped, -overlap, overlap), power, weights)
+
+
+def _newton(products: ByPhase, phases: Vector, signs: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
+    """Return the peak of lnL near each phase, the step to it and the curvature, on (phase, point)."""
+    overlaps, powers = products.derivatives(phases, 3)
+    overlaps *= signs
+    # At the best amplitude λ, lnL = λ ⟨d|h⟩ − λ² ⟨h|h⟩ / 2.
+    amplitudes = np.maximum(overlaps[0], 0) / np.maximum(powers[0], 1e-6 * powers[0].max() + 1e-30)
+    values, slopes, curvatures = amplitudes * (overlaps - amplitudes / 2 * powers)
+    curvatures = np.maximum(-curvatures, values * order**2) + 1e-3
+    steps = np.clip(slopes / curvatures, -0.5 / max(order, 1), 0.5 / max(order, 1))
+    return values + slopes * steps / 2, steps, curvatures
