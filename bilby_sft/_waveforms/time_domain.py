@@ -102,8 +102,10 @@ class _Transform(NamedTuple):
         mirrored = stored(self.merger.at(-late, negative=True).map(apart) * kept)
 
         def with_tails(rows: Pair, factors: Pair) -> Pair:
-            total = (mirrored * factors[: len(mirrored.real), None]).sum(0).conj()
-            return jax.tree.map(lambda part, more: part.at[tails, first_late:].add(more), rows, total)
+            total = stored((mirrored * factors[: len(mirrored.real), None]).sum(0).conj())
+            # XLA vectorises this product, and not an update of one row.
+            chosen = np.arange(len(rows.real))[:, None] == tails
+            return rows + stored(total.map(lambda part: jnp.pad(part, (first_late, 0)))) * chosen
 
         return with_tails(plus, self.plus), with_tails(cross, self.cross)
 
