@@ -233,5 +233,6 @@ def reweighted(name, result):
         rows, logs = rows + tried, logs + [call(one) - plain for one in tried]
     weights = np.exp(logs - np.max(logs))
     result.log_bayes_factor += logsumexp(logs) - np.log(len(logs))
-    result.posterior = pd.DataFrame(rows).sample(len(result.posterior), weights=weights, random_state=0)
+    count = len(result.posterior)
+    result.posterior = pd.DataFrame(rows).sample(count, replace=True, weights=weights, random_state=0)
     return result
