@@ -59,8 +59,10 @@ def row(name, result, unit):
         f"{cost['wall']:.0f} / {cost['cpu']:.0f}",
         f"{result.num_likelihood_evaluations:,}",
         f"{cost['cpu'] / unit:,.0f}",
+        f"{1e3 * unit:.3g}",
         f"{own['effective_samples'] if own else len(result.posterior):.0f}",
         f"{result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2f}",
+        own["attempts"] if own else "–",
         "–" if not own else "passed" if own["passed"] else "FAILED",
     ]
 
@@ -77,6 +79,7 @@ def compare(name, result, reference):
     if name == "precessing":
         shares = (f"{second_peak(one).mean():.1%}" for one in (ours, theirs))
         print("q < 0.3 with a₁ > 0.5 holds {} of our samples, and {} of dynesty's.".format(*shares))
+        print("a₁ > 0.7 holds {:.0%} and {:.0%}.".format(*((one.a_1 > 0.7).mean() for one in (ours, theirs))))
     apart = result.log_bayes_factor + np.log(share) - reference.log_bayes_factor
     allowed = 0.3 + 2 * reference.log_evidence_err
     print(f"ln B differs by {apart:+.2f}, where {allowed:.2f} is allowed.")
@@ -126,8 +129,10 @@ def main():
         "Wall / CPU (s)",
         "Waveforms",
         "CPU in multiband calls",
+        "A multiband call (ms)",
         "Effective samples",
         "ln B",
+        "Attempts",
         "Checks",
     ]
     print_table(header, rows)

@@ -63,10 +63,9 @@ for name in ("H1", "L1"):
 
 # A blip in L1: a sine-Gaussian of about one cycle, at the frequency that the signal has then.
 lag = np.arange(duration * rate) / rate - (glitch_time - start)
-glitched = {
-    **strain,
-    "L1": strain["L1"] + 2e-20 * np.exp(-((lag / 0.007) ** 2)) * np.sin(2 * np.pi * 70 * lag),
-}
+blip = 2e-20 * np.exp(-((lag / 0.007) ** 2)) * np.sin(2 * np.pi * 70 * lag)
+blip_snr = np.sqrt(simulated.optimal_snr_squared(np.fft.rfft(blip) / rate).real)  # L1 was simulated last
+glitched = {**strain, "L1": strain["L1"] + blip}
 gate = glitch_time - gate_length / 2, glitch_time + gate_length / 2
 
 priors = bilby.core.prior.PriorDict(
@@ -129,7 +128,7 @@ axes[0].set_ylabel("Posterior, over its peak")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
 figure.savefig(Path(arguments.outdir) / "glitch_before_merger.png", dpi=120)
 
-print()
+print(f"\nThe glitch has an SNR of {blip_snr:.0f}.")
 for label, result in results.items():
     passed = result.meta_data["bilby_sft_sampler"]["passed"]
     print(f"{label}: ln B = {result.log_bayes_factor:.1f}, and the sampler's checks passed: {passed}")

@@ -77,6 +77,7 @@ posterior = result.posterior
 best = dict(posterior.loc[posterior["log_likelihood"].idxmax()])
 print(f"\nln Bayes factor {result.log_bayes_factor:.2f}, from {result.num_likelihood_evaluations} waveforms")
 print(f"best lnL {best['log_likelihood']:.1f}, injected {likelihood.log_likelihood_ratio(injection):.1f}")
+print(f"matched SNR {np.sqrt(2 * best['log_likelihood']):.0f}")
 
 # The sky has separate modes, so the other parameters are given for the one that holds the source.
 cosine = np.cos(posterior["dec"]) * np.cos(injection["dec"]) * np.cos(posterior["ra"] - injection["ra"])
