@@ -19,6 +19,7 @@ from measure import forget_compiled_code, multiband, print_table, time_in_turns
 from posteriors import divergence
 from refined_evidence import refined_evidence
 from sky_scan import scan
+from spin_balance import DIVIDE
 from workloads import ANALYSES, analysis_of, workload_of
 
 from bilby_sft import SFTLikelihood
@@ -79,7 +80,7 @@ def compare(name, result, reference):
     if name == "precessing":
         shares = (f"{second_peak(one).mean():.1%}" for one in (ours, theirs))
         print("q < 0.3 with a₁ > 0.5 holds {} of our samples, and {} of dynesty's.".format(*shares))
-        print("a₁ > 0.7 holds {:.0%} and {:.0%}.".format(*((one.a_1 > 0.7).mean() for one in (ours, theirs))))
+        print(f"a₁ > {DIVIDE} holds {(ours.a_1 > DIVIDE).mean():.0%} and {(theirs.a_1 > DIVIDE).mean():.0%}.")
     apart = result.log_bayes_factor + np.log(share) - reference.log_bayes_factor
     allowed = 0.3 + 2 * reference.log_evidence_err
     print(f"ln B differs by {apart:+.2f}, where {allowed:.2f} is allowed.")
